@@ -1,0 +1,130 @@
+"""Turn what callers bring into checked tensors."""
+
+import math
+import numbers
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_tln._numerics import is_abstract
+
+#: A tensor, a NumPy array or nested lists.
+Data = Tensor | np.ndarray | Sequence[Any]
+
+
+class Batch(NamedTuple):
+    """Patterns as `rows` [B, d], which came shaped `[*lead, *form]`."""
+
+    rows: Tensor
+    lead: tuple[int, ...]
+    form: tuple[int, ...]
+
+
+def positive_int(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, options: Collection[Any]) -> None:
+    if value not in tuple(options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def as_shape(name: str, shape: Any) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(positive_int(f"Each size in {name}", size) for size in sizes)
+
+
+def as_tensor(name: str, data: Any) -> Tensor:
+    """A real, dense tensor with the data's own precision."""
+    if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
+        if len({row.shape for row in data}) > 1:
+            raise ValueError(f"The tensors in {name} differ in shape; give them all one shape.")
+        data = torch.stack(list(data))
+    if not isinstance(data, Tensor):
+        try:
+            array = np.asarray(data)
+            plain = array.astype(array.dtype.newbyteorder("="), order="C", copy=True)
+            data = torch.from_numpy(plain)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must be a tensor, an array or evenly nested lists of numbers: {error}"
+            ) from error
+    if data.is_complex():
+        raise ValueError(f"{name} must be real; split complex numbers with torch.view_as_real.")
+    return data if data.layout == torch.strided else data.to_dense()
+
+
+def _forms(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """The shapes in which one pattern may come: as declared, flat, or as a square image."""
+    size = math.prod(shape)
+    forms = [shape, tuple(length for length in shape if length != 1) or shape, (size,)]
+    if len(shape) == 1:
+        for channels in ((1,), (3,), ()):
+            side = math.isqrt(size // math.prod(channels))
+            if side > 1 and math.prod(channels) * side * side == size:
+                forms.append((*channels, side, side))
+    return forms
+
+
+def as_batch(
+    name: str, data: Any, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype
+) -> Batch:
+    """Split `[..., *shape]` into rows. Does not copy a tensor that is already in the right form."""
+    tensor = as_tensor(name, data)
+    size = math.prod(shape)
+    if tensor.ndim == 1 and not is_abstract(tensor) and len(tensor) == 0:
+        tensor = tensor.reshape(0, *shape)
+    for form in _forms(shape):
+        split = tensor.ndim - len(form)
+        # An exact match of the declared shape wins; (1, s, s) alone is a batch of one image.
+        if split < 0 or (split == 0 and form != shape and form[0] == 1 and len(form) == 3):
+            continue
+        if tuple(tensor.shape[split:]) == form:
+            rows = tensor.to(dtype).to(device).reshape(-1, size)
+            return Batch(rows, tuple(tensor.shape[:split]), form)
+    raise ValueError(
+        f"{name} have shape {tuple(tensor.shape)}, but must end in {shape}. "
+        "Reshape them, or build the memory with their shape."
+    )
+
+
+def require_finite(name: str, tensor: Tensor, remedy: str = "") -> None:
+    """One cheap sum on the usual path; the entries are inspected only if that is not finite."""
+    if is_abstract(tensor):
+        return
+    tensor = tensor.detach()
+    if not math.isfinite(tensor.sum().item()) and not tensor.isfinite().all():
+        where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
+        raise ValueError(
+            f"{name} hold NaN or infinity, or a value too large for {tensor.dtype} (first at "
+            f"{where}). Replace or rescale such entries{remedy}."
+        )
+
+
+def as_mask(mask: Any, cues: Batch, shape: tuple[int, ...]) -> Tensor:
+    """Boolean rows: [1, d] for a mask shared by all cues, [B, d] for one per cue."""
+    tensor = as_tensor("mask", mask)
+    if tensor.dtype != torch.bool and not ((tensor == 0) | (tensor == 1)).all():
+        raise ValueError("mask must be boolean, or hold only 0 and 1: true where observed.")
+    batch = as_batch("The mask's entries", tensor, shape, cues.rows.device, torch.bool)
+    if len(batch.rows) == 1:
+        return batch.rows
+    size = batch.rows.shape[1]
+    try:
+        return batch.rows.reshape(*batch.lead, size).expand(*cues.lead, size).reshape(-1, size)
+    except RuntimeError:
+        raise ValueError(
+            f"mask has shape {tuple(tensor.shape)}, but the cues have {(*cues.lead, *cues.form)}. "
+            "Give one mask for all cues, or one per cue."
+        ) from None

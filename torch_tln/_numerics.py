@@ -1,0 +1,122 @@
+"""Which precision a computation runs in, and how large its temporaries may grow."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+#: Entries in the largest temporary that a chunked computation holds at once.
+CHUNK = 1 << 21
+
+
+def compute_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Float32 or float64: half precision is for storing, and too coarse for the dynamics."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """The tensor in float64, on its own device if that has float64 and on the CPU if not."""
+    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+
+
+def lowered(tensor: Tensor, like: Tensor) -> Tensor:
+    """Undo `precise`: cast first and move second, so that float64 never reaches the device."""
+    return tensor.to(compute_dtype(like.dtype)).to(like.device)
+
+
+def rounded_down(tensor: Tensor, like: Tensor) -> Tensor:
+    """`lowered` for a non-negative bound: the result is never above the input."""
+    near = tensor.to(compute_dtype(like.dtype))
+    return torch.where(near > tensor, near.nextafter(torch.zeros_like(near)), near).to(like.device)
+
+
+def dot_error(length: int, dtype: torch.dtype) -> float:
+    """γ with |computed - exact| ≤ γ Σ|aᵢbᵢ| for a dot product summed in any order.
+
+    The usual (1 + u)ⁿ - 1, with eight more roundings for the operations around the product.
+    """
+    unit = torch.finfo(dtype).eps / 2
+    return (1 + 2 * unit) ** ((length + 8) / 2) - 1
+
+
+def is_abstract(tensor: Tensor) -> bool:
+    """Whether the values cannot be read: under `torch.export`, or a fake or meta tensor."""
+    return torch.compiler.is_exporting() or isinstance(tensor, FakeTensor) or tensor.is_meta
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `range(count)` whose rows of `width` entries fit in `CHUNK`; at least one."""
+    step = max(1, CHUNK // max(1, width))
+    return (slice(start, start + step) for start in range(0, max(1, count), step))
+
+
+@contextmanager
+def no_autocast(device: torch.device) -> Iterator[None]:
+    active = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    with torch.autocast(device.type, enabled=False) if active else nullcontext():
+        yield
+
+
+@contextmanager
+def exact_products(device: torch.device) -> Iterator[None]:
+    """Matrix products in full precision, whatever autocast or TF32 setting the caller has.
+
+    The certificates and the nearest-pattern search bound their round-off, and those bounds are
+    for IEEE arithmetic.
+    """
+    library: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    backend = library.matmul
+    before = "ieee" if torch.compiler.is_compiling() else backend.fp32_precision
+    reduced = before not in ("ieee", "none")
+    if reduced:
+        backend.fp32_precision = "ieee"
+    try:
+        with no_autocast(device):
+            yield
+    finally:
+        if reduced:
+            backend.fp32_precision = before
+
+
+@contextmanager
+def updating(device: torch.device) -> Iterator[None]:
+    """For changes to what is stored: no gradients, and tensors that outlive `inference_mode`."""
+    with torch.inference_mode(False), torch.no_grad(), exact_products(device):
+        yield
+
+
+def unit(vectors: Tensor) -> Tensor:
+    """Rows scaled to length one, at any magnitude; a zero row stays zero."""
+    largest = vectors.abs().amax(-1, keepdim=True)
+    scaled = vectors / torch.where(largest > 0, largest, 1)
+    return scaled / scaled.norm(dim=-1, keepdim=True).clamp(min=1)
+
+
+def cosine(first: Tensor, second: Tensor) -> Tensor:
+    """Cosine similarity along the last dimension; zero if either vector is."""
+    return (unit(first) * unit(second)).sum(-1).clamp(-1, 1)
+
+
+def uncompiled(function: Function) -> Function:
+    """Keep `torch.compile` out of a function whose loops depend on the data.
+
+    `torch.compiler.disable` as a decorator would import the compiler along with this package.
+    """
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return cast(Function, wrapper)
