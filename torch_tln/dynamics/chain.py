@@ -1,0 +1,73 @@
+"""The three numbers that define a chain, and the constants that follow from them."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from torch_tln._inputs import positive
+
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Weights -1 + ε between neighbours and -1 - δ between all other pairs, and a bias c."""
+
+    epsilon: float = 0.9
+    delta: float = 2.0
+    c: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("epsilon", "delta", "c"):
+            object.__setattr__(self, name, positive(name, getattr(self, name)))
+        if self.epsilon >= 1:
+            raise ValueError(f"epsilon must lie strictly between 0 and 1, not {self.epsilon}.")
+
+    @property
+    def rate(self) -> float:
+        """x* = c / (2 - ε), the rate of both neurons of an attractor (Lemma 1)."""
+        return self.c / (2 - self.epsilon)
+
+    @property
+    def saddle_rates(self) -> tuple[float, float, float]:
+        """(cε, c(δ + 2ε), cε) / (δ + 4ε - 2ε²), the rates at a saddle (Lemma 2)."""
+        e, d = self.epsilon, self.delta
+        scale = self.c / (d + 4 * e - 2 * e * e)
+        return scale * e, scale * (d + 2 * e), scale * e
+
+    @property
+    def alpha(self) -> float:
+        """α = c / (1 + δ), the least drive of a polytope's centre neuron."""
+        return self.c / (1 + self.delta)
+
+    @property
+    def beta(self) -> float:
+        """β = (c - α) / (2(1 - ε)), the largest drive of the centre's neighbours."""
+        return (self.c - self.alpha) / (2 * (1 - self.epsilon))
+
+    @property
+    def has_polytopes(self) -> bool:
+        """Theorem 2's conditions: α and β meet two by construction; this is β ≥ c - (1 - ε)α."""
+        return self.beta >= self.c - (1 - self.epsilon) * self.alpha
+
+    def require_polytopes(self, purpose: str) -> None:
+        if not self.has_polytopes:
+            raise ValueError(
+                f"{purpose} needs an invariant polytope, and epsilon={self.epsilon} with "
+                f"delta={self.delta} has none. Raise epsilon or delta, or certify with "
+                'method="sdp", which needs no polytope.'
+            )
+
+    def couple(self, x: Array) -> Array:
+        """(W x)ₖ = (1 + δ)(xₖ - Σx) + (ε + δ)(xₖ₋₁ + xₖ₊₁) for x [..., n], in O(n).
+
+        The two neighbours are added to each other first, so a mirror-symmetric state stays
+        symmetric to the last bit.
+        """
+        neighbours = x * 0
+        neighbours[..., 1:] = x[..., :-1]
+        neighbours[..., :-1] += x[..., 1:]
+        others = x - x.sum(-1)[..., None]
+        return (1 + self.delta) * others + (self.epsilon + self.delta) * neighbours
