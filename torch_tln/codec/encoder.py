@@ -1,0 +1,105 @@
+"""The interface between a memory and its encoder."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_tln._numerics import chunks, dot_error, precise
+from torch_tln.codec.ranking import nearest_observed
+from torch_tln.dynamics import CSTLN, Chain, polytopes
+
+
+class Affine(NamedTuple):
+    """The map p ↦ p @ weight + bias, with `weight` [d, n] and `bias` [n]."""
+
+    weight: Tensor
+    bias: Tensor
+
+
+class Encoder(nn.Module):
+    """Maps cues to target states, from which the network settles on the right attractor.
+
+    Subclass it and implement `forward`; everything else has a default. The memory keeps two
+    attributes current: `keys` [M, d], where row m belongs to attractor m, and `network`, a `CSTLN`
+    of M + 1 neurons. Cues arrive flat and finite, in float32 or float64.
+    """
+
+    keys: Tensor
+    network: CSTLN
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("keys", torch.empty(0, 0), persistent=False)
+
+    def attach(self, network: CSTLN) -> None:
+        """Called once, by the memory that takes this encoder."""
+        if "network" in self.__dict__:
+            raise ValueError("This encoder already serves a memory. Build a new one for each.")
+        self.__dict__["network"] = network  # a reference; the memory owns the submodule
+
+    def fit(self, kept: int) -> None:
+        """Catch up with `keys`, whose first `kept` rows are the ones seen last time.
+
+        `kept` is 0 after patterns were removed or loaded, and M after a change of dtype. Raise to
+        refuse the change: the memory then restores this module's attributes, so assign new
+        tensors and do not write into the old ones.
+        """
+
+    def forward(self, cues: Tensor) -> Tensor:
+        """The target states [B, n] of cues [B, d]."""
+        raise NotImplementedError(f"{type(self).__name__} must implement forward(cues).")
+
+    def locate(self, cues: Tensor) -> Tensor:
+        """The attractor [B] on which each cue's target settles, or -1. Override for speed only."""
+        return self.network.settle(self(cues)).index
+
+    def complete(self, cues: Tensor, mask: Tensor) -> Tensor:
+        """Fill the entries where `mask` [1 or B, d] is false; they arrive as zeros.
+
+        By default they come from the key that is nearest on the observed entries.
+        """
+        return torch.where(mask, cues, self.keys[nearest_observed(cues, self.keys, mask)])
+
+    def affine(self) -> Affine:
+        """`forward` as float64 `(weight [d, n], bias [n])`, if it is affine. Gives certificates."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no affine() map, which this certificate needs."
+        )
+
+    def radii(self, cues: Tensor, attractor: Tensor, norm: float) -> tuple[Tensor, Tensor]:
+        """Float64 left and right radii [B] within which a cue is proved to reach `attractor`."""
+        chain = self.network.chain
+        weight, bias = self.affine()
+        drive = Affine(chain.couple(weight), chain.couple(bias) + chain.c)
+        return affine_radii(chain, drive, cues, attractor, norm)
+
+    def consolidate(self, progress: bool) -> bool:
+        """Retrain for larger radii, and say whether anything changed."""
+        return False
+
+    def weakness(self) -> str | None:
+        """Why the memory has become fragile and what to do about it, if it has."""
+        return None
+
+
+def affine_radii(
+    chain: Chain, drive: Affine, cues: Tensor, attractor: Tensor, norm: float
+) -> tuple[Tensor, Tensor]:
+    """Theorem 4 for the drive y = p @ weight + bias, allowing for round-off in the cues' dtype."""
+    chain.require_polytopes("The LP certificate")
+    weight, bias = precise(drive.weight), precise(drive.bias)
+    normals = polytopes.Normals.of(weight.T, norm)
+    gamma = dot_error(cues.shape[1], cues.dtype)
+    sides = []
+    for part in chunks(len(cues), max(weight.shape)):
+        p, own = precise(cues[part]), attractor[part].to(weight.device)
+        y = torch.addmm(bias, p, weight)
+        error = gamma * torch.addmm(bias.abs(), p.abs(), weight.abs())
+        radius = torch.stack(polytopes.side_radii(chain, y, normals, own, error))
+        # The noise is rounded too, in proportion to its size; this bounds its share.
+        reach = radius.amax(0).clamp(min=0).nan_to_num(posinf=0)[:, None]
+        error = error + gamma * reach * normals.neuron
+        sides.append(torch.stack(polytopes.side_radii(chain, y, normals, own, error)))
+    left, right = torch.cat(sides, 1).clamp(min=0) * (1 - dot_error(len(weight), torch.float64))
+    return left, right
