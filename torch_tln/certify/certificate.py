@@ -1,0 +1,74 @@
+"""Choose a method, and round what it proves down to the memory's precision."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_tln._inputs import one_of
+from torch_tln._numerics import rounded_down
+from torch_tln.certify import sdp
+from torch_tln.certify.lyapunov import DOMAINS
+from torch_tln.codec import Encoder
+from torch_tln.dynamics.polytopes import DUAL
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Noise whose norm is below `radius` provably leaves the recalled id at `index`.
+
+    A radius of zero proves nothing. The LP also gives the radii in the `left` and the `right`
+    polytope, of which `radius` is the larger. `reasons` says, by position in the flattened radii,
+    why the SDP certified nothing there.
+    """
+
+    radius: Tensor
+    index: Tensor
+    left: Tensor | None
+    right: Tensor | None
+    reasons: dict[int, str]
+
+    def reshaped(self, lead: tuple[int, ...], index: Tensor) -> "Certificate":
+        flat = {"radius": self.radius, "index": index, "left": self.left, "right": self.right}
+        shaped: dict = {name: row.reshape(lead) for name, row in flat.items() if row is not None}
+        return replace(self, **shaped)
+
+
+def certify(
+    encoder: Encoder, cues: Tensor, attractor: Tensor, method: str, norm: float, domain: str
+) -> Certificate:
+    """For cues [B, d] and the attractors [B] that they should reach, with -1 for none."""
+    one_of("method", method, ("lp", "sdp", "best"))
+    one_of("norm", norm, DUAL)
+    one_of("domain", domain, DOMAINS)
+    if method == "best":
+        return _best(encoder, cues, attractor, norm, domain)
+    try:
+        if method == "lp":
+            return _lp(encoder, cues, attractor, norm)
+        radius, reasons = sdp.encoder_radii(encoder, cues, attractor, norm, domain)
+    except NotImplementedError as error:
+        raise ValueError(str(error)) from None
+    return Certificate(rounded_down(radius, cues), attractor, None, None, reasons)
+
+
+def _lp(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float) -> Certificate:
+    """A ball inside either polytope is inside the basin, so the larger side counts."""
+    sides = encoder.radii(cues, attractor.clamp(min=0), norm)
+    left, right = (torch.where(attractor >= 0, rounded_down(side, cues), 0) for side in sides)
+    return Certificate(left.maximum(right), attractor, left, right, {})
+
+
+def _best(
+    encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float, domain: str
+) -> Certificate:
+    proofs, refusals = [], []
+    for method in ("lp", "sdp"):
+        try:
+            proofs.append(certify(encoder, cues, attractor, method, norm, domain))
+        except ValueError as error:
+            refusals.append(str(error))
+    if not proofs:
+        raise ValueError("No certificate applies. " + " ".join(refusals))
+    first, last = proofs[0], proofs[-1]
+    return replace(first, radius=first.radius.maximum(last.radius), reasons=last.reasons)
