@@ -1,0 +1,32 @@
+"""An associative memory for PyTorch that proves how much noise each pattern survives.
+
+The model is that of He and Li, "Associative Memory System via Threshold Linear Networks",
+arXiv:2603.28873.
+"""
+
+from torch_tln import nn
+from torch_tln.certify import Certificate, Ellipsoid, Failure, certify_equilibrium
+from torch_tln.codec import Encoder
+from torch_tln.control import ClosedLoop, Trace
+from torch_tln.dynamics import CSTLN, TLN, Equilibria, Settled, Solver, Status
+from torch_tln.memory import AssociativeMemory, FragileMemoryWarning, Recall
+
+__all__ = [
+    "CSTLN",
+    "TLN",
+    "AssociativeMemory",
+    "Certificate",
+    "ClosedLoop",
+    "Ellipsoid",
+    "Encoder",
+    "Equilibria",
+    "Failure",
+    "FragileMemoryWarning",
+    "Recall",
+    "Settled",
+    "Solver",
+    "Status",
+    "Trace",
+    "certify_equilibrium",
+    "nn",
+]

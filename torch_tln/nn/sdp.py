@@ -1,0 +1,111 @@
+"""Theorem 1's radius as a differentiable layer."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_tln._inputs import one_of, require_finite
+from torch_tln._numerics import lowered, rounded_down, uncompiled
+from torch_tln.certify.lyapunov import DOMAINS, Sector, Unproved, verify
+from torch_tln.certify.sdp import Basins, noise_radius
+from torch_tln.codec.surrogate import straight_through
+from torch_tln.dynamics import CSTLN
+from torch_tln.nn.margin import paired
+
+#: Not Clarabel: diffcp 1.1 returns its semidefinite duals permuted, which spoils any gradient.
+SOLVER = {"solve_method": "SCS", "eps": 1e-7, "max_iters": 50_000}
+#: A first-order solver converges only if the unknowns are bounded tightly.
+CEILING = 100.0
+
+
+class SDPRadius(nn.Module):
+    """The SDP radius around an attractor through cvxpylayers, differentiable in the weight.
+
+    The value comes from the solver's P after the float64 recheck, and is zero with a warning if
+    that fails. The size of the domain is chosen once per attractor and not for each weight, so
+    `memory.certify` may prove a little more. The solver runs on the CPU.
+    """
+
+    def __init__(self, network: CSTLN, *, domain: str = "slab") -> None:
+        super().__init__()
+        one_of("domain", domain, DOMAINS)
+        self.network, self.domain = network, domain
+        self._program: _Layer | None = _Layer(network, domain)
+
+    @uncompiled
+    def forward(self, encoder_weight: Tensor, attractor: Tensor | int) -> Tensor:
+        """Radii [...] for W_E [..., d, n] and attractors [...], where the target is x* itself."""
+        weight, index = paired(self.network, encoder_weight, attractor)
+        require_finite("The entries of encoder_weight", weight)
+        if not weight.flatten(-2).any(-1).all():
+            raise ValueError("encoder_weight is zero, so no noise reaches the network.")
+        if index.numel() == 0:
+            return weight.new_zeros(index.shape)
+        n = self.network.n
+        if self._program is None or self._program.key != (n, self.network.chain):
+            self._program = _Layer(self.network, self.domain)
+        host = weight.cpu().double()
+        gram = (host.mT @ host).expand(*index.shape, n, n).reshape(-1, n, n)
+        proved, smooth = self._program(gram, index.flatten().tolist())
+        radius = straight_through(rounded_down(proved, weight), lowered(smooth, weight))
+        return radius.reshape(index.shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_program": None}
+
+
+class _Layer:
+    """The compiled program of one chain, and the domain chosen for each of its attractors."""
+
+    def __init__(self, network: CSTLN, domain: str) -> None:
+        from cvxpylayers.torch import CvxpyLayer
+
+        self.key, self.basins = (network.n, network.chain), Basins(network, domain, CEILING)
+        program = self.basins.program
+        outputs = [*program.variables, *program.holds_noise.dual_variables]
+        self.layer = CvxpyLayer(program.problem, program.parameters, outputs)
+        self.posed: dict[int, tuple[Sector, np.ndarray, float]] = {}
+
+    def __call__(self, gram: Tensor, attractors: list[int]) -> tuple[Tensor, Tensor]:
+        """The verified radii [B], and a function of `gram` [B, n, n] with their gradient.
+
+        Only the optimal value is needed, so the envelope theorem gives the gradient from the dual
+        Z of r² G ⪯ Q: d log r = -⟨Z, dG⟩ / (2 ⟨Z, G⟩). Differentiating the solution itself is
+        less reliable, as Q is not unique.
+        """
+        sectors, bounds, units = zip(*map(self._pose, attractors), strict=True)
+        data = [*zip(*(sector[:3] for sector in sectors), strict=True), bounds]
+        fixed = gram.detach()
+        trace = fixed.diagonal(0, 1, 2).sum(1)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "__array__ implementation")  # inside cvxpylayers
+            square, q, m, dual = self.layer(
+                *(torch.from_numpy(np.stack(column)) for column in data),
+                fixed / trace[:, None, None],
+                solver_args=SOLVER,
+            )
+        solved = (part.numpy() for part in (q, m, fixed))
+        proved = gram.new_tensor(list(map(self._proved, sectors, units, *solved)))
+        # The recheck may prove a little more, by an amount that jumps about with the solver's Q.
+        optimum = gram.new_tensor(units) * (square.reshape(-1).clamp(min=0) / trace).sqrt()
+        proved = proved.minimum((1 - 1e-4) * optimum)
+        load = (torch.where(proved[:, None, None] > 0, dual, fixed) * gram).sum((1, 2))
+        return proved, -proved / 2 * load.log()
+
+    def _proved(self, sector: Sector, unit: float, q: Any, m: Any, gram: np.ndarray) -> float:
+        try:
+            return noise_radius(verify(self.basins.weight, sector, q, m) / unit**2, gram)
+        except Unproved as flaw:
+            warnings.warn(f"SDPRadius certifies nothing for one sample: {flaw}.", stacklevel=2)
+            return 0.0
+
+    def _pose(self, attractor: int) -> tuple[Sector, np.ndarray, float]:
+        """A domain half way to the best for isotropic noise; near that, SCS is slow."""
+        if attractor not in self.posed:
+            centre, rest = self.basins.resting(self.basins.attractor(attractor))
+            _, size = self.basins.search(centre, np.eye(len(rest)))
+            self.posed[attractor] = self.basins.pose(rest, (1 + size) / 2)
+        return self.posed[attractor]
