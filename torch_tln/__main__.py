@@ -1,0 +1,4 @@
+from torch_tln.cli import main
+
+if __name__ == "__main__":
+    main()
