@@ -5,12 +5,15 @@ come from matrix products in the cues' dtype, whose round-off has a known bound.
 best scores are closer than that bound is decided again by `ranking`.
 """
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, compute_dtype, dot_error, has_float64
+from torch_tln._numerics import chunks, compute_dtype, dot_error, has_float64, row_argmax
 from torch_tln.codec.ranking import challenge
-from torch_tln.codec.screen import Screen
+from torch_tln.codec.screen import GROUP, Screen
 
 #: Cues searched at a time.
 BATCH = 1024
@@ -18,6 +21,15 @@ BATCH = 1024
 SCREEN_AFTER = 512
 #: Fewer cues than this are faster without the screen's many small products.
 SCREEN_BATCH = 32
+
+
+class Block(NamedTuple):
+    """R comparisons of a `cue` [R] with a `group` [R] of keys: their rows and `scores`, [R, T]."""
+
+    cue: Tensor
+    group: Tensor
+    members: Tensor
+    scores: Tensor
 
 
 class Neighbours:
@@ -52,70 +64,77 @@ class Neighbours:
         underflow = (size * info.tiny) ** 0.5
         scale = (length + underflow) * (self.reach + underflow) + self.spread.square()
         doubt = 2 * (dot_error(size, q.dtype) * scale + size * info.tiny)
-        visits = self._visits(q, length, doubt, exclude)
+        if self.screen is None or len(q) < SCREEN_BATCH:
+            rows = torch.arange(len(self.keys), device=q.device)
+            groups = [rows[part] for part in self._tiles(q)]
+            blocks = self._all_blocks(q, groups)
+        else:
+            groups = self.screen.members
+            blocks = self._screened_blocks(self.screen, q, length, doubt, exclude)
 
-        tops = q.new_full((len(visits), len(q)), -torch.inf)
+        tops = q.new_full((len(groups), len(q)), -torch.inf)
         best, second = tops[0].clone(), tops[0].clone()
         found = torch.zeros_like(length, dtype=torch.long)
-        for visit, (rows, columns) in enumerate(visits):
-            scores, members = self._scores(q, rows, columns, exclude)
-            top, leader = scores.max(1)
-            runner_up = scores.scatter_(1, leader[:, None], -torch.inf).amax(1)
-            held = best[rows]
-            second[rows] = second[rows].maximum(runner_up).maximum(held.minimum(top))
-            found[rows] = torch.where(top > held, members[leader], found[rows])
-            best[rows], tops[visit, rows] = held.maximum(top), top
+        for cue, group, members, scores in blocks:
+            if exclude is not None:
+                scores.masked_fill_(members == exclude[cue, None], -torch.inf)
+            leader = row_argmax(scores)[:, None]
+            tops[group, cue] = top = scores.gather(1, leader)[:, 0]
+            second.scatter_reduce_(0, cue, scores.scatter_(1, leader, -torch.inf).amax(1), "amax")
+            leads = top == best.scatter_reduce_(0, cue, top, "amax")[cue]
+            found[cue[leads]] = members.gather(1, leader)[leads, 0]
 
         # Comparisons are negated so that a score which overflowed to NaN counts as in doubt.
         floor = best - doubt
-        unsure = (~(second < floor)).nonzero()[:, 0]
+        contested = ~(tops < floor)
+        unsure = (~(second < floor) | (contested.sum(0) > 1)).nonzero()[:, 0]
         if len(unsure) == 0:
             return found
         if exclude is not None:
             found = torch.where(found == exclude, (exclude == 0).long(), found)
-        contested = ~(tops[:, unsure] < floor[unsure])
-        for visit in contested.any(1).nonzero()[:, 0].tolist():
-            rows = unsure[contested[visit]]
-            scores, members = self._scores(q, rows, visits[visit][1], exclude)
-            rivals = members[~(scores < floor[rows, None]).all(0)]
+        contested = contested[:, unsure]
+        for number in contested.any(1).nonzero()[:, 0].tolist():
+            cue, members = unsure[contested[number]], groups[number]
+            scores = self._scores(q[cue], members)
+            rivals = members[~(scores < floor[cue, None]).all(0)]
             if len(rivals):
-                skipped = None if exclude is None else exclude[rows]
-                found[rows] = challenge(cues[rows], self.keys, found[rows], rivals, skipped)
+                skipped = None if exclude is None else exclude[cue]
+                found[cue] = challenge(cues[cue], self.keys, found[cue], rivals, skipped)
         return found
 
-    def _visits(
-        self, q: Tensor, length: Tensor, doubt: Tensor, exclude: Tensor | None
-    ) -> list[tuple[Tensor | slice, Tensor | slice]]:
-        """Blocks (cue rows, key rows) that hold, for each cue, every key that could be nearest."""
-        count, size = self.keys.shape
-        screen = self.screen
-        if screen is None or len(q) < SCREEN_BATCH:
-            return [(slice(None), part) for part in chunks(count, max(len(q), size // 4))]
+    def _tiles(self, q: Tensor) -> Iterator[slice]:
+        return chunks(len(self.keys), max(len(q), q.shape[1] // 4))
+
+    def _scores(self, q: Tensor, rows: Tensor | slice) -> Tensor:
+        """q·p - |p - mean|² / 2 for the keys in `rows`: the score, up to a constant per cue."""
+        return (q @ self.keys[rows].to(q.dtype).T).sub_(self.half_square[rows])
+
+    def _all_blocks(self, q: Tensor, groups: list[Tensor]) -> Iterator[Block]:
+        cue = torch.arange(len(q), device=q.device)
+        for number, (tile, members) in enumerate(zip(self._tiles(q), groups, strict=True)):
+            yield Block(cue, cue * 0 + number, members.expand(len(q), -1), self._scores(q, tile))
+
+    def _screened_blocks(
+        self, screen: Screen, q: Tensor, length: Tensor, doubt: Tensor, exclude: Tensor | None
+    ) -> Iterator[Block]:
+        """Each cue against the groups that it cannot rule out, many groups to a block."""
         bounds, leader = screen.bounds(q, length, exclude)
-        known = torch.linalg.vecdot(q, self.keys[leader] - self.centre) - self.half_square[leader]
+        likely = self.keys.index_select(0, leader) - self.centre
+        known = torch.linalg.vecdot(q, likely) - self.half_square[leader]
         floor = known - 2 * doubt - screen.slack * length * self.spread
-        alive = ~(bounds < floor[:, None]).T
-        rows = alive.nonzero()[:, 1].split(alive.sum(1).tolist())
-        groups = list(screen.groups)
-        groups[-1] = groups[-1][: count - screen.groups[:-1].numel()]
-        return [(some, group) for some, group in zip(rows, groups, strict=True) if len(some)]
-
-    def _scores(
-        self, q: Tensor, rows: Tensor | slice, columns: Tensor | slice, exclude: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Scores of one block, up to a constant per cue, and the rows of its keys."""
-        members = columns
-        if isinstance(members, slice):
-            members = torch.arange(*members.indices(len(self.keys)), device=q.device)
-        block = _take(self.keys, columns).to(q.dtype)
-        scores = (_take(q, rows) @ block.T).sub_(self.half_square[columns])
-        if exclude is not None:
-            scores.masked_fill_(exclude[rows, None] == members, -torch.inf)
-        return scores, members
-
-
-def _take(matrix: Tensor, rows: Tensor | slice) -> Tensor:
-    return matrix[rows] if isinstance(rows, slice) else matrix.index_select(0, rows)
+        alive = ~(bounds < floor)
+        for part in chunks(len(alive), GROUP * len(q) // 4):
+            group, cue = alive[part].nonzero().T.contiguous()
+            counts, scores = alive[part].sum(1).tolist(), q.new_empty(len(cue), GROUP)
+            for members, some, out in zip(
+                screen.groups[part], cue.split(counts), scores.split(counts), strict=True
+            ):
+                if len(some):
+                    keys = self.keys.index_select(0, members).to(q.dtype)
+                    torch.mm(q.index_select(0, some), keys.T, out=out)
+            group += part.start
+            scores += screen.offsets.index_select(0, group)
+            yield Block(cue, group, screen.groups.index_select(0, group), scores)
 
 
 def nearest_traceable(cues: Tensor, keys: Tensor) -> Tensor:

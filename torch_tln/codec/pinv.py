@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_tln._inputs import require_finite
-from torch_tln._numerics import compute_dtype, lowered, no_autocast, precise
+from torch_tln._numerics import compute_dtype, is_abstract, lowered, no_autocast, precise, updating
 from torch_tln.codec import consolidation
 from torch_tln.codec.completion import complete_from_span
 from torch_tln.codec.encoder import Affine, Encoder, affine_radii
 from torch_tln.codec.factor import Factor
-from torch_tln.dynamics.settling import attractor_of
+from torch_tln.dynamics.settling import HUGE, attractor_of, tamed
 
 #: The memory counts as fragile once the median radius is below this share of its limit.
 FRAGILE = 0.02
@@ -44,11 +44,17 @@ class PseudoInverseEncoder(Encoder):
     def _drive(self) -> Affine:
         return Affine(self.drive_weight.T, self.drive_bias)
 
+    def _factorised(self) -> Factor:
+        if self._factor is None or self._factor.count != len(self.keys):
+            with updating(self.keys.device):
+                self._factor = Factor(self.network.chain, self.keys)
+        return self._factor
+
     def fit(self, kept: int) -> None:
-        if kept and self._factor is not None:
-            self._factor = self._factor.extended(self.keys[kept:])
+        if self._factor is not None and 0 < kept == self._factor.count:
+            self._factor.extend(self.keys[kept:])
         else:
-            self._factor = Factor.of(self.keys)
+            self._factor = Factor(self.network.chain, self.keys)
         if self.consolidated and 0 < kept == len(self.keys):
             return
         retrain = self.consolidated and len(self.keys) > 0
@@ -62,16 +68,18 @@ class PseudoInverseEncoder(Encoder):
             return cues.to(weight.dtype) @ weight + bias
 
     def locate(self, cues: Tensor) -> Tensor:
-        drive = torch.addmm(self.drive_bias, cues, self.drive_weight.T)
-        require_finite("The drives that these cues encode to", drive)
-        return attractor_of(self.network.chain, drive)
+        chain, drive = self.network.chain, (cues @ self.drive_weight.T).add_(self.drive_bias)
+        if is_abstract(drive) or not drive.norm().item() < HUGE * chain.c:
+            require_finite("The drives that these cues encode to", drive)
+            drive = tamed(chain, drive)
+        return attractor_of(chain, drive)
 
     def complete(self, cues: Tensor, mask: Tensor) -> Tensor:
         return complete_from_span(cues, self.keys, mask)
 
     def affine(self) -> Affine:
         if not self.consolidated:
-            weight = self._targets().T
+            weight = self._factorised().weight
             return Affine(weight, weight.new_zeros(self.network.n))
         weight, bias = map(precise, self._drive)
         _, inverse = consolidation.split_modes(self.network.chain, self.network.n, weight)
@@ -98,17 +106,11 @@ class PseudoInverseEncoder(Encoder):
             'patterns, or use encoder="nearest".'
         )
 
-    def _targets(self) -> Tensor:
-        """W_Eᵀ [n, d] in float64: row k is x* (D[k - 1] + D[k]), with D the patterns' duals."""
-        dual = (self._factor or Factor.of(self.keys)).dual
-        rows = torch.cat([dual, dual.new_zeros(1, dual.shape[1])])
-        rows[1:] += dual
-        return rows.mul_(self.network.chain.rate)
-
     def _interpolate(self) -> None:
         """Take the pseudo-inverse: A = W W_Eᵀ and b = θ."""
         chain = self.network.chain
-        self.drive_weight = lowered(chain.couple(self._targets().T).T, self.keys).contiguous()
+        drive = self._factorised().drive.to(compute_dtype(self.keys.dtype), copy=True)
+        self.drive_weight = drive.to(self.keys.device)
         self.drive_bias = self.drive_weight.new_full((self.network.n,), chain.c)
         self.consolidated = False
 
@@ -159,6 +161,9 @@ class PseudoInverseEncoder(Encoder):
             self.consolidated = True
         elif self.consolidated:
             self._interpolate()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_factor": None}
 
     def extra_repr(self) -> str:
         return f"consolidated={self.consolidated}"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, dot_error, lowered, precise
+from torch_tln._numerics import chunks, dot_error, lowered, precise, row_argmax
 
 #: Keys per group. A group is ruled out, or compared, as a whole.
 GROUP = 128
@@ -22,10 +22,15 @@ class Screen(NamedTuple):
     By Cauchy-Schwarz, q·p ≤ (V q)·(V p) + |q⊥| |p⊥|. Keys are sorted into `groups` [G, GROUP] of
     similar ones, so that those which a cue cannot rule out lie in few groups. In that order,
     `projected` holds [V p, -|p|² / 2] and `remainder` holds |p⊥|.
+
+    The last group is padded. `members` lists the groups without that, and `offsets` [G, GROUP] is
+    -|p|² / 2 with -∞ for the padding.
     """
 
     axes: Tensor
     groups: Tensor
+    members: list[Tensor]
+    offsets: Tensor
     projected: Tensor
     remainder: Tensor
 
@@ -42,33 +47,38 @@ class Screen(NamedTuple):
             return None
         groups = _group(points[:, :32])
         order = groups.flatten()
+        offsets = -half_square[order]
+        offsets[count:] = -torch.inf
+        members = [*groups[:-1], order[len(order) - GROUP : count]]
         projected = torch.cat([points, -half_square[:, None]], 1)[order]
-        return Screen(axes, groups, projected, _remainder(2 * half_square, points, size)[order])
+        remainder = _remainder(2 * half_square, points, size)[order]
+        return Screen(axes, groups, members, offsets.view(-1, GROUP), projected, remainder)
 
     def bounds(self, q: Tensor, length: Tensor, exclude: Tensor | None) -> tuple[Tensor, Tensor]:
-        """For centred cues: a bound [B, G] on q·p - |p|²/2 per group, and a likely nearest [B].
+        """For centred cues: a bound [G, B] on q·p - |p|²/2 per group, and a likely nearest [B].
 
         The bound is short of its round-off, which `slack` covers.
         """
         point = q @ self.axes.T
-        remainder = _remainder(length.square(), point, q.shape[1])
-        point = torch.cat([point, torch.ones_like(point[:, :1])], 1)
+        remainder = _remainder(length.square(), point, q.shape[1])[:, None]
+        point = torch.cat([point, torch.ones_like(remainder)], 1)
         rows, order = torch.arange(len(q), device=q.device), self.groups.flatten()
-        bounds, leaders, scores = [], [], []
-        for part in chunks(len(self.groups), 2 * GROUP * max(256, len(q))):
+        bounds = q.new_empty(len(self.groups), len(q))
+        best, scores = rows * 0, q.new_full((len(q), GROUP), -torch.inf)
+        for part in chunks(len(self.groups), GROUP * max(256, len(q))):
             keys = slice(part.start * GROUP, part.stop * GROUP)
             flat = point @ self.projected[keys].T
             if exclude is not None:
                 flat.masked_fill_(exclude[:, None] == order[keys], -torch.inf)
             estimate = flat.view(len(q), -1, GROUP)
-            group = estimate.amax(2).argmax(1)
-            score, member = estimate[rows, group].max(1)
-            leaders.append(self.groups[part][group, member])
-            scores.append(score)
-            flat.addcmul_(remainder[:, None], self.remainder[keys])
-            bounds.append(estimate.amax(2))
-        leader = torch.stack(leaders, 1)[rows, torch.stack(scores, 1).argmax(1)]
-        return torch.cat(bounds, 1), leader
+            top, group = estimate.amax(2).max(1)
+            leads = top > scores.amax(1)
+            best = torch.where(leads, group + part.start, best)
+            row = flat.view(-1, GROUP).index_select(0, rows * estimate.shape[1] + group)
+            scores = torch.where(leads[:, None], row, scores)
+            flat.addcmul_(remainder, self.remainder[keys])
+            bounds[part] = estimate.amax(2).T
+        return bounds, self.groups[best, row_argmax(scores)]
 
     @property
     def slack(self) -> float:

@@ -1,7 +1,5 @@
 """Sets of drives whose attractor is known, so that integration can stop there.
 
-Written for NumPy arrays and tensors alike; see `settling` for why.
-
 With u = relu(y), the drive obeys ẏ = -y + c + W u. Take a centre neuron with drive P, its
 neighbours' drives b > a, the drives b₂ and a₂ next beyond those, and let R be the sum of u outside
 the three. Given Theorem 2's conditions, these sets flow to the attractor of the centre and b:
@@ -24,46 +22,35 @@ the three. Given Theorem 2's conditions, these sets flow to the attractor of the
 import math
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-
+from torch_tln.dynamics.arrays import PAD, doubled_relu, namespace, row_sums
 from torch_tln.dynamics.chain import Chain
 
 
-def namespace(array: Any) -> Any:
-    return torch if isinstance(array, Tensor) else np
-
-
 def known_attractor(chain: Chain, y: Any) -> Any:
-    """For drives [B, n], the attractor [B] that each is proved to reach, and -1 where none is."""
-    xp, n = namespace(y), y.shape[1]
-    rows = xp.arange(y.shape[0], device=y.device)
+    """For `padded` drives [B, n + PAD], the attractor [B] that each is proved to reach, or -1."""
+    xp, (count, width) = namespace(y), y.shape
     peak = y.argmax(1)
-    wanted = xp.arange(-3, 4, device=y.device)[:, None] + peak
-    columns = xp.minimum(xp.maximum(wanted, peak * 0), peak * 0 + (n - 1))
-    window = xp.where(columns == wanted, y[rows, columns], -math.inf)
-    leftward = window[2] > window[4]
-    window = xp.where(leftward, xp.flip(window, (0,)), window)
-    a2, a, top, b, b2, b3 = (window[k] for k in range(1, 7))
+    flat, at = y.reshape(-1), xp.arange(count, device=y.device) * width + peak
+    towards = 1 - 2 * (flat[at - 1] > flat[at + 1])
+    window = xp.arange(-2, PAD + 1, device=y.device)[:, None] * towards + at
+    drives = flat[window]
+    a2, a, top, b, b2, b3 = (drives[k] for k in range(6))
 
-    alpha, c = chain.alpha, chain.c
-    kappa = c - 2 * (1 - chain.epsilon) * alpha
-    floor = top * 0
+    alpha, kappa = chain.alpha, chain.c - 2 * (1 - chain.epsilon) * chain.alpha
+    lead = doubled_relu(top - alpha) / 2
     if chain.has_polytopes:
-        floor = xp.minimum(floor, (top - alpha) * (c / (kappa - alpha)))
-    excess = xp.maximum(y, floor[:, None]) - floor[:, None]
-    excess[rows, columns[2:5]] = 0
-    outside = excess.sum(1)
+        y = y - ((top - alpha - lead) * (chain.c / (kappa - alpha)))[:, None]  # for set 2
+    excess = doubled_relu(y).reshape(-1)
+    excess[window[1:4]] = 0
+    outside = row_sums(excess.reshape(count, width)) / 2
 
     if chain.has_polytopes:
-        at_peak = (outside <= (top - alpha).clip(0)) & (a2 <= 0) & (b > a)
-        at_peak &= (b <= chain.beta) | (b2 <= 0)
-        beside = (b - (outside - b2.clip(0) + a.clip(0)) >= alpha) & (b3 <= 0)
-        known = at_peak | (beside & (top <= chain.beta) & (top > b2))
+        at_peak = (outside <= lead) & (a2 <= 0) & (b > a) & ((b <= chain.beta) | (b2 <= 0))
+        around = outside + (doubled_relu(a) - doubled_relu(b2)) / 2
+        known = at_peak | ((b - around >= alpha) & (b3 <= 0) & (top <= chain.beta) & (top > b2))
     else:
         known = (outside <= 0) & (a <= 0) & _close(chain, top, b)
-    return xp.where(known, xp.where(leftward, peak - 1, peak), -1)
+    return xp.where(known, peak + (towards - 1) // 2, -1)
 
 
 def _close(chain: Chain, first: Any, second: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_tln._inputs import positive
 
@@ -60,14 +61,17 @@ class Chain:
                 'method="sdp", which needs no polytope.'
             )
 
-    def couple(self, x: Array) -> Array:
-        """(W x)ₖ = (1 + δ)(xₖ - Σx) + (ε + δ)(xₖ₋₁ + xₖ₊₁) for x [..., n], in O(n).
+    def targets(self, weights: Tensor) -> Tensor:
+        """The mixture of attractors Σ aₘ x*ₘ [..., M + 1], for weights a [..., M]."""
+        return self.rate * (pad(weights, (0, 1)) + pad(weights, (1, 0)))
 
-        The two neighbours are added to each other first, so a mirror-symmetric state stays
-        symmetric to the last bit.
-        """
+    def couple(self, x: Array) -> Array:
+        """(W x)ₖ = (1 + δ)(xₖ - Σx) + (ε + δ)(xₖ₋₁ + xₖ₊₁) for x [..., n], in O(n)."""
         neighbours = x * 0
         neighbours[..., 1:] = x[..., :-1]
         neighbours[..., :-1] += x[..., 1:]
-        others = x - x.sum(-1)[..., None]
-        return (1 + self.delta) * others + (self.epsilon + self.delta) * neighbours
+        neighbours *= self.epsilon + self.delta
+        coupled = x - x.sum(-1)[..., None]
+        coupled *= 1 + self.delta
+        coupled += neighbours
+        return coupled

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torch_tln._inputs import Data, as_tensor, positive_int
 from torch_tln._numerics import compute_dtype, is_abstract
-from torch_tln.dynamics import polytopes, settling
+from torch_tln.dynamics import polytopes, settling, stepping
+from torch_tln.dynamics.arrays import padded
 from torch_tln.dynamics.basins import known_attractor
 from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.settling import Settled, Status
@@ -80,22 +81,19 @@ class CSTLN(Network):
         state = self._checked(start).detach()
         lead, state = state.shape[:-1], state.reshape(-1, self.n)
         if solver is None:
-            index, last = settling.follow(self.chain, self._bounded_drive(state))
+            drive = self.drive(settling.tamed(self.chain, state))
+            index, last = settling.follow(self.chain, drive)
         else:
             times = [0, Solver.of(solver).horizon]
             last = self.drive(self.trajectory(state, times, solver=solver)[-1])
-            index = known_attractor(self.chain, last)
+            index = known_attractor(self.chain, padded(last))
             last = last[index < 0]
-        resting = settling.at_rest(self.chain, settling.velocity(self.chain, last))
+        resting = stepping.at_rest(self.chain, stepping.velocity(self.chain, padded(last)))
         status = torch.full_like(index, Status.ATTRACTOR)
         status[index < 0] = torch.where(resting, Status.SADDLE.value, Status.UNDECIDED.value)
         end = bumps(index, (self.chain.rate,) * 2, self.n, state.dtype)
         end[index < 0] = last.relu()
         return Settled(end.reshape(*lead, self.n), index.reshape(lead), status.reshape(lead))
-
-    def _bounded_drive(self, state: Tensor) -> Tensor:
-        size = state.abs().amax(-1, keepdim=True) / (settling.HUGE * self.chain.c)
-        return self.drive(state / size.clamp(min=1))
 
     def _place(self, index: Data | int | None, rates: tuple[float, ...]) -> Tensor:
         count, device = max(0, self.n - len(rates) + 1), self._like.device

@@ -11,7 +11,7 @@ from torch_tln._numerics import compute_dtype, no_autocast, uncompiled
 from torch_tln.codec import ENCODERS
 from torch_tln.codec.surrogate import nearness, normalised, straight_through
 from torch_tln.dynamics import CSTLN, Chain, Solver
-from torch_tln.dynamics.settling import attractor_of
+from torch_tln.dynamics.settling import attractor_of, tamed
 
 CHAIN = Chain()
 
@@ -79,7 +79,11 @@ class Association:
         points = math.ceil(self.horizon / step) + 1
         times = torch.linspace(0, self.horizon, points, dtype=valid.dtype, device=valid.device)
         path = Solver(method="rk4").solve(
-            field, targets(weights), times, stable_step=None, adjoint=self.gradient == "adjoint"
+            field,
+            CHAIN.targets(weights),
+            times,
+            stable_step=None,
+            adjoint=self.gradient == "adjoint",
         )
         rates = path[-1].relu()
         pairs = rates[..., :-1] * rates[..., 1:]
@@ -95,12 +99,6 @@ class _Padded(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.network(t, x) * self.alive
-
-
-def targets(weights: Tensor) -> Tensor:
-    """Σ aₘ x*ₘ [..., M + 1] for weights [..., M]."""
-    pad = nn.functional.pad
-    return CHAIN.rate * (pad(weights, (0, 1)) + pad(weights, (1, 0)))
 
 
 def coefficients(cues: Tensor, keys: Tensor) -> Tensor:
@@ -130,7 +128,9 @@ def _alive(valid: Tensor) -> Tensor:
 
 
 def _settled(weights: Tensor, valid: Tensor) -> Tensor:
-    drive = CHAIN.couple(targets(weights.detach().nan_to_num(0, 0, 0))) + CHAIN.c
+    drive = (
+        CHAIN.couple(tamed(CHAIN, CHAIN.targets(weights.detach().nan_to_num(0, 0, 0)))) + CHAIN.c
+    )
     asleep = -1e9 * (CHAIN.c + drive.abs().amax(-1, keepdim=True))
     drive = torch.where(_alive(valid) > 0, drive, asleep)
     return attractor_of(CHAIN, drive.reshape(-1, drive.shape[-1])).reshape(drive.shape[:-1])

@@ -8,7 +8,7 @@ from torch_tln._numerics import compute_dtype, no_autocast
 from torch_tln.codec import ENCODERS
 from torch_tln.dynamics import CSTLN, Chain, polytopes
 from torch_tln.dynamics.cstln import bumps, indices
-from torch_tln.nn.association import coefficients, targets
+from torch_tln.nn.association import coefficients
 
 
 def paired(network: CSTLN, weight: Tensor, attractor: Tensor | int) -> tuple[Tensor, Tensor]:
@@ -78,10 +78,10 @@ class CertifiedMarginLoss(nn.Module):
 
 def _polytope_radius(keys: Tensor, cues: Tensor, index: Tensor) -> Tensor:
     chain = Chain()
-    drive = chain.couple(targets(coefficients(cues, keys))) + chain.c
+    drive = chain.couple(chain.targets(coefficients(cues, keys))) + chain.c
     # The encoder's weight in an orthonormal basis of the keys' span has the same l2 normals.
     basis = torch.linalg.qr(keys.detach().mT).Q.mT
-    weight = chain.couple(targets(coefficients(basis, keys)))
+    weight = chain.couple(chain.targets(coefficients(basis, keys)))
     normals = polytopes.Normals.of(weight.mT[..., None, :, :], 2)
     return torch.maximum(*polytopes.side_radii(chain, drive, normals, index))
 
