@@ -4,7 +4,7 @@ The model is that of He and Li, "Associative Memory System via Threshold Linear 
 arXiv:2603.28873.
 """
 
-from torch_tln import nn
+from torch_tln import nn as nn  # not in __all__, where it would shadow torch.nn
 from torch_tln.certify import Certificate, Ellipsoid, Failure, certify_equilibrium
 from torch_tln.codec import Encoder
 from torch_tln.control import ClosedLoop, Trace
@@ -28,5 +28,4 @@ __all__ = [
     "Status",
     "Trace",
     "certify_equilibrium",
-    "nn",
 ]

@@ -1,7 +1,7 @@
 """Which precision a computation runs in, and how large its temporaries may grow."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -75,17 +75,26 @@ def exact_products(device: torch.device) -> Iterator[None]:
     for IEEE arithmetic.
     """
     library: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    backend = library.matmul
-    before = "ieee" if torch.compiler.is_compiling() else backend.fp32_precision
-    reduced = before not in ("ieee", "none")
-    if reduced:
-        backend.fp32_precision = "ieee"
+    reduced = not torch.compiler.is_compiling() and library.matmul.fp32_precision not in ("ieee", "none")
+    with no_autocast(device), _ieee_products() if reduced else nullcontext():
+        yield
+
+
+@contextmanager
+def _ieee_products() -> Iterator[None]:
+    """PyTorch has an older, global setting and one per backend, and checks that they agree."""
+    libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+    backends = [library.matmul for library in libraries]
+    before, overall = [backend.fp32_precision for backend in backends], "highest"
+    with suppress(RuntimeError):  # raised if only the newer ones were set
+        overall = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
     try:
-        with no_autocast(device):
-            yield
+        yield
     finally:
-        if reduced:
-            backend.fp32_precision = before
+        torch.set_float32_matmul_precision(overall)
+        for backend, precision in zip(backends, before, strict=True):
+            backend.fp32_precision = precision
 
 
 @contextmanager

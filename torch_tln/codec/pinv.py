@@ -145,7 +145,7 @@ class PseudoInverseEncoder(Encoder):
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         """The pseudo-inverse follows from the keys, so only a trained map is saved: [A | b]."""
         trained = torch.cat([self.drive_weight, self.drive_bias[:, None]], 1)
-        state[prefix + "trained"] = trained if self.consolidated else trained[:0].clone()
+        state[prefix + "trained"] = trained if self.consolidated else trained.new_empty(0)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         trained = state.pop(prefix + "trained", None)

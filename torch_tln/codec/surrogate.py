@@ -6,9 +6,6 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_tln._numerics import chunks
 
-#: About the standard deviation of the softmax's logits over the keys, at any scale of the data.
-SHARPNESS = 2.0
-
 
 def normalised(cues: Tensor, keys: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Cues [..., L, d] and keys [..., M, d], shifted and scaled so that the keys are of size one.
@@ -59,7 +56,7 @@ def soft_recall(cues: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None)
 
     def mixture(part: slice) -> Tensor:
         seen = None if mask is None else (mask if len(mask) == 1 else mask[part]).to(cues.dtype)
-        return (SHARPNESS * nearness(cues[part], keys, valid, seen)).softmax(1) @ values
+        return nearness(cues[part], keys, valid, seen).softmax(1) @ values
 
     parts = list(chunks(len(cues), len(keys)))
     if len(parts) == 1:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_tln._inputs import positive_int
-from torch_tln.codec.surrogate import SHARPNESS
 from torch_tln.memory import AssociativeMemory
 from torch_tln.nn.association import Association
 
@@ -29,7 +28,7 @@ class MemoryAttention(nn.Module):
         encoder: str = "nearest",
         gradient: str = "horizon",
         horizon: float = 1.0,
-        sharpness: float = SHARPNESS,
+        sharpness: float = 2.0,
     ) -> None:
         super().__init__()
         self.association = Association(encoder, gradient, horizon, sharpness)
@@ -70,7 +69,7 @@ class MemoryLayer(nn.Module):
         encoder: str = "nearest",
         gradient: str = "straight-through",
         horizon: float = 1.0,
-        sharpness: float = SHARPNESS,
+        sharpness: float = 1.0,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -124,7 +123,7 @@ class MemoryPooling(nn.Module):
         encoder: str = "nearest",
         gradient: str = "straight-through",
         horizon: float = 1.0,
-        sharpness: float = SHARPNESS,
+        sharpness: float = 1.0,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:

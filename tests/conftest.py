@@ -1,0 +1,37 @@
+import matplotlib
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from torch_tln.data import digits
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+DEVICES = ["cpu"]
+DEVICES += ["cuda"] if torch.cuda.is_available() else []
+DEVICES += ["mps"] if torch.backends.mps.is_available() else []
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def images():
+    """The packaged digits, flat."""
+    return digits().images.flatten(1)
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=["pinv", "nearest"])
+def encoder(request):
+    return request.param

@@ -1,0 +1,104 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import save_file
+
+from tests.support import filled, same_state, snapshot
+from torch_tln import AssociativeMemory
+from torch_tln.storage import files
+from torch_tln.storage.header import VERSION
+
+FIXTURES = Path(__file__).parent / "fixtures"
+#: The fixtures hold these as ids 0 to 3, and id 1 was then forgotten. Never regenerate them.
+KEYS = torch.tensor([[4, 1, 0, 2, 0, 1], [0, 3, 1, 0, 2, 2], [1, 0, 5, 1, 1, 0], [2, 2, 0, 0, 4, 1]])
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize("kind", ["pinv", "consolidated", "nearest"])
+@pytest.mark.parametrize("suffix", ["safetensors", "pt"])
+def test_every_format_version_still_opens(version, kind, suffix):
+    path = FIXTURES / f"v{version}-{kind}.{suffix}"
+    if suffix == "pt":
+        encoder = "nearest" if kind == "nearest" else "pinv"
+        memory = AssociativeMemory((2, 3), value_shape=1, encoder=encoder, capacity=4)
+        memory.load_state_dict(torch.load(path, weights_only=True))
+    else:
+        memory = AssociativeMemory.load(path)
+    assert (memory.shape, memory.capacity, memory.network.chain.epsilon) == ((2, 3), 4, 0.8)
+    result = memory.recall(KEYS[[0, 2, 3]] + 0.05)
+    assert (result.index.tolist(), result.value.tolist()) == ([0, 2, 3], [[10], [12], [13]])
+    assert (memory.certify().radius.min() > 1.5) == (kind != "pinv")
+    assert memory.store(KEYS[1], [11]) == 4
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("count", [0, 5])
+def test_a_round_trip_keeps_everything(images, encoder, dtype, count, tmp_path):
+    memory = filled(images[:count], encoder=encoder, capacity=9, delta=3, dtype=dtype)
+    memory.save(str(tmp_path / "ü m.safetensors"))
+    loaded = AssociativeMemory.load(tmp_path / "ü m.safetensors")
+    assert same_state(snapshot(loaded), snapshot(memory))
+    assert repr(loaded) == repr(memory)
+
+
+def test_a_save_that_fails_half_way_leaves_the_old_file(images, tmp_path, monkeypatch):
+    def disk_full(tensors, path, metadata):
+        path.write_bytes(b"half")
+        raise OSError("no space left")
+
+    filled(images[:2]).save(tmp_path / "m")
+    monkeypatch.setattr(files, "save_file", disk_full)
+    with pytest.raises(OSError, match="no space"):
+        filled(images[:3]).save(tmp_path / "m")
+    assert len(AssociativeMemory.load(tmp_path / "m")) == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["m"]
+
+
+def test_saving_again_keeps_a_link_and_the_permissions(images, tmp_path):
+    filled(images[:2]).save(tmp_path / "m")
+    (tmp_path / "m").chmod(0o640)
+    (tmp_path / "link").symlink_to("m")
+    AssociativeMemory.load(tmp_path / "link").save(tmp_path / "link")
+    assert (tmp_path / "link").is_symlink()
+    assert (tmp_path / "m").stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda raw: b"", "truncated"),
+        (lambda raw: raw[:50], "truncated"),
+        (lambda raw: raw[:-1], "truncated"),
+        (lambda raw: raw[:-999] + bytes([raw[-999] ^ 1]) + raw[-998:], "checksum"),
+        (lambda raw: raw.replace(b'"version":"1"', b'"version":"7"'), "version 7.*Upgrade"),
+    ],
+)
+def test_a_spoilt_or_newer_file_is_named(images, tmp_path, spoil, message):
+    filled(images[:2]).save(tmp_path / "m")
+    (tmp_path / "m").write_bytes(spoil((tmp_path / "m").read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        AssociativeMemory.load(tmp_path / "m")
+
+
+def test_a_newer_state_dict_is_named():
+    header = torch.tensor(list(json.dumps({"version": VERSION + 1}).encode()), dtype=torch.uint8)
+    with pytest.raises(RuntimeError, match="Upgrade"):
+        AssociativeMemory(3).load_state_dict({"header": header})
+
+
+def test_foreign_files_are_named_and_no_pickle_runs(tmp_path):
+    class Touch:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "ran",)
+
+    torch.save(Touch(), tmp_path / "pickled")
+    save_file({"weight": torch.ones(2)}, tmp_path / "other")
+    with pytest.raises(ValueError, match="not a safetensors file"):
+        AssociativeMemory.load(tmp_path / "pickled")
+    with pytest.raises(ValueError, match="not a torch-tln memory"):
+        AssociativeMemory.load(tmp_path / "other")
+    with pytest.raises(FileNotFoundError, match="no file"):
+        AssociativeMemory.load(tmp_path / "missing")
+    assert not (tmp_path / "ran").exists()

@@ -1,0 +1,72 @@
+"""References that share no code with the package, and small helpers."""
+
+import warnings
+
+import torch
+from hypothesis import strategies as st
+from torchdiffeq import odeint
+
+from torch_tln import AssociativeMemory, FragileMemoryWarning
+
+seeds = st.integers(0, 2**31)
+any_parameters = st.fixed_dictionaries(
+    {"epsilon": st.floats(0.1, 0.97), "delta": st.floats(0.2, 6), "c": st.floats(0.2, 5)}
+)
+
+
+def polytope_bounds(epsilon, delta, c):
+    alpha = c / (1 + delta)
+    return alpha, (c - alpha) / (2 * (1 - epsilon))
+
+
+def has_polytope(parameters):
+    alpha, beta = polytope_bounds(**parameters)
+    return beta >= parameters["c"] - (1 - parameters["epsilon"]) * alpha
+
+
+polytope_parameters = any_parameters.filter(has_polytope)
+
+
+def dense_weight(n, epsilon=0.9, delta=2.0, c=1.0):
+    gap = (torch.arange(n)[:, None] - torch.arange(n)).abs()
+    weight = torch.full((n, n), -1 - delta, dtype=torch.float64)
+    weight[gap == 1], weight[gap == 0] = -1 + epsilon, 0
+    return weight
+
+
+def dense_attractor(start, epsilon=0.9, delta=2.0, c=1.0, horizon=30.0):
+    """Where a dense float64 solve at tight tolerance ends, or -1."""
+    weight = dense_weight(start.shape[1], epsilon, delta)
+    times = torch.tensor([0, horizon], dtype=torch.float64)
+    end = odeint(lambda t, x: (x @ weight + c).relu() - x, start.double(), times, rtol=1e-7, atol=1e-9)[-1]
+    least, index = end[:, :-1].minimum(end[:, 1:]).max(1)
+    return torch.where(least > 0.9 * c / (2 - epsilon), index, -1)
+
+
+def filled(patterns, values=None, **options):
+    memory = AssociativeMemory(patterns.shape[1:], **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FragileMemoryWarning)
+        memory.store(patterns, values)
+    return memory
+
+
+def distances(cues, keys):
+    return torch.cdist(cues.double(), keys.double(), compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def limits(keys):
+    return distances(keys, keys).fill_diagonal_(torch.inf).amin(1) / 2
+
+
+def snapshot(memory):
+    return {name: tensor.clone() for name, tensor in memory.state_dict().items()}
+
+
+def same_state(first, second):
+    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+
+
+def noisy(patterns, sigma, repeats=1):
+    clean = patterns.repeat(repeats, *[1] * (patterns.ndim - 1))
+    return clean + sigma * torch.randn_like(clean)
