@@ -38,7 +38,9 @@ def dense_attractor(start, epsilon=0.9, delta=2.0, c=1.0, horizon=30.0):
     """Where a dense float64 solve at tight tolerance ends, or -1."""
     weight = dense_weight(start.shape[1], epsilon, delta)
     times = torch.tensor([0, horizon], dtype=torch.float64)
-    end = odeint(lambda t, x: (x @ weight + c).relu() - x, start.double(), times, rtol=1e-7, atol=1e-9)[-1]
+    end = odeint(
+        lambda t, x: (x @ weight + c).relu() - x, start.double(), times, rtol=1e-7, atol=1e-9
+    )[-1]
     least, index = end[:, :-1].minimum(end[:, 1:]).max(1)
     return torch.where(least > 0.9 * c / (2 - epsilon), index, -1)
 

@@ -71,7 +71,9 @@ def test_the_scale_of_the_data_does_not_matter(images, encoder, scale):
     expected, result = plain.recall(cues), scaled.recall(cues * scale)
     assert torch.equal(result.index, expected.index)
     torch.testing.assert_close(result.similarity, expected.similarity)
-    torch.testing.assert_close(scaled.certify().radius / scale, plain.certify().radius, rtol=1e-4, atol=0)
+    torch.testing.assert_close(
+        scaled.certify().radius / scale, plain.certify().radius, rtol=1e-4, atol=0
+    )
 
 
 @pytest.mark.parametrize("context", [lambda: torch.autocast("cpu"), torch.inference_mode])
@@ -150,14 +152,26 @@ def test_values_must_match_the_memory_and_the_keys():
 
 def test_an_empty_memory_says_so(encoder):
     memory = AssociativeMemory(3, encoder=encoder)
-    for call in (lambda: memory([1, 2, 3]), memory.certify, memory.consolidate, memory.find_failure):
+    for call in (
+        lambda: memory([1, 2, 3]),
+        memory.certify,
+        memory.consolidate,
+        memory.find_failure,
+    ):
         with pytest.raises(ValueError, match="empty"):
             call()
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"shape": 0}, {"shape": 2.5}, {"encoder": "x"}, {"capacity": 0}, {"dtype": torch.long}, {"delta": 0}],
+    [
+        {"shape": 0},
+        {"shape": 2.5},
+        {"encoder": "x"},
+        {"capacity": 0},
+        {"dtype": torch.long},
+        {"delta": 0},
+    ],
 )
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -16,7 +16,8 @@ def test_clean_recall_is_perfect_on_108_sequences(images):
 
 
 @pytest.mark.parametrize(
-    ("count", "sigma", "rate"), [(6, 1.0, 0.95), (25, 1.0, 0.83), (100, 0.6, 0.68), (300, 0.1, 0.98)]
+    ("count", "sigma", "rate"),
+    [(6, 1.0, 0.95), (25, 1.0, 0.83), (100, 0.6, 0.68), (300, 0.1, 0.98)],
 )
 def test_noisy_recall_is_near_the_reference(images, count, sigma, rate):
     rates = []

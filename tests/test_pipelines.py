@@ -30,13 +30,20 @@ class Ids(nn.Module):
 def test_a_filled_memory_exports_with_a_dynamic_batch(images, encoder, tmp_path):
     model = Ids(filled(images[:21], encoder=encoder)).eval()
     model.memory.forget(3)
-    program = torch.export.export(model, (images[:4].clone(),), dynamic_shapes=({0: torch.export.Dim("batch")},))
+    program = torch.export.export(
+        model, (images[:4].clone(),), dynamic_shapes=({0: torch.export.Dim("batch")},)
+    )
     torch.onnx.export(program, f=tmp_path / "memory.onnx", verbose=False)
-    session = onnxruntime.InferenceSession(tmp_path / "memory.onnx", providers=["CPUExecutionProvider"])
+    session = onnxruntime.InferenceSession(
+        tmp_path / "memory.onnx", providers=["CPUExecutionProvider"]
+    )
     for cues in (images[:1], torch.cat([noisy(images[:21], 1.0, 10), torch.zeros(1, 784)])):
         value, index = model(cues)
         assert all(map(torch.equal, program.module()(cues), (value, index)))
-        assert [out.tolist() for out in session.run(None, {"cues": cues.numpy()})] == [value.tolist(), index.tolist()]
+        assert [out.tolist() for out in session.run(None, {"cues": cues.numpy()})] == [
+            value.tolist(),
+            index.tolist(),
+        ]
 
 
 def layers(encoder):
@@ -58,7 +65,9 @@ def test_compiling_changes_nothing(encoder, training):
         expected, output = model(x), torch.compile(model, backend="aot_eager")(x)
         torch.testing.assert_close(output, expected)
         if training:
-            torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), x) for y in (output, expected)))
+            torch.testing.assert_close(
+                *(torch.autograd.grad(y.square().sum(), x) for y in (output, expected))
+            )
     compiled = torch.compile(memory.recall, backend="aot_eager")
     assert torch.equal(compiled(x).index, memory.recall(x).index)
 
@@ -83,7 +92,11 @@ def test_fake_cuda_tensors_meet_no_cpu_tensor(images, encoder):
         with pytest.raises(RuntimeError, match="device"):
             cues + torch.empty(784)
         memory._apply(lambda tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda"))
-        outputs = *memory.recall(cues), memory.network(0, memory.network.attractors()), layer(cues, cues)
+        outputs = (
+            *memory.recall(cues),
+            memory.network(0, memory.network.attractors()),
+            layer(cues, cues),
+        )
     assert {output.device.type for output in outputs} == {"cuda"}
 
 
@@ -98,9 +111,14 @@ def everything(images, encoder, device):
     cues = noisy(memory.keys, 0.3)
     found = [loop.infer(cues).index, memory.certify(method="best").index]
     memory.consolidate(progress=False)
-    found += [memory.recall(cues, **options).index for options in ({}, {"mask": top}, {"solver": "dopri5"})]
+    found += [
+        memory.recall(cues, **options).index
+        for options in ({}, {"mask": top}, {"solver": "dopri5"})
+    ]
     assert (memory.find_failure().radius > memory.certify().radius).all()
-    output = MemoryLayer(784, 3, encoder=encoder, gradient="horizon", device=device)(memory(cues.requires_grad_()))
+    output = MemoryLayer(784, 3, encoder=encoder, gradient="horizon", device=device)(
+        memory(cues.requires_grad_())
+    )
     (output.sum() + CertifiedMarginLoss(encoder=encoder)(cues)).backward()
     if encoder == "nearest":
         many = filled(images.to(device), encoder=encoder, device=device)
@@ -108,7 +126,9 @@ def everything(images, encoder, device):
     return torch.stack(found)
 
 
-def test_everything_runs_on_each_device_and_never_on_the_default_one(images, encoder, device, monkeypatch):
+def test_everything_runs_on_each_device_and_never_on_the_default_one(
+    images, encoder, device, monkeypatch
+):
     monkeypatch.setattr(consolidation, "STEPS", 50)
     with torch.device("meta"):  # A tensor made without naming its device has no data.
         found = everything(images, encoder, device)
@@ -122,7 +142,8 @@ def test_recall_needs_no_float64_where_there_is_none(images, encoder, monkeypatc
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             result = function(*args, **(kwargs or {}))
-            dtypes.add(getattr(result, "dtype", None))
+            if getattr(result, "shape", (2,)) != (2,):  # The two times start as a list on the host.
+                dtypes.add(result.dtype)
             return result
 
     monkeypatch.setattr("torch_tln.dynamics.solver.has_float64", lambda device: False)

@@ -7,7 +7,11 @@ from torch_tln import AssociativeMemory, ClosedLoop, plot
 
 def test_traces_of_a_growing_chain_and_of_a_batch_are_drawn_together():
     loop = ClosedLoop(AssociativeMemory(3))
-    traces = [loop.learn(torch.eye(3)[:1]), loop.learn(torch.eye(3)[1:]), loop.infer(torch.eye(3)[:2])]
+    traces = [
+        loop.learn(torch.eye(3)[:1]),
+        loop.learn(torch.eye(3)[1:]),
+        loop.infer(torch.eye(3)[:2]),
+    ]
     rates, path = plot.trace(traces, loop.memory.network).axes
     assert (len(rates.lines), len(path.lines)) == (4, 4)
     assert rates.lines[3].get_ydata().max() == pytest.approx(traces[1].state[:, 3].max().item())

@@ -75,7 +75,10 @@ def exact_products(device: torch.device) -> Iterator[None]:
     for IEEE arithmetic.
     """
     library: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    reduced = not torch.compiler.is_compiling() and library.matmul.fp32_precision not in ("ieee", "none")
+    reduced = not torch.compiler.is_compiling() and library.matmul.fp32_precision not in (
+        "ieee",
+        "none",
+    )
     with no_autocast(device), _ieee_products() if reduced else nullcontext():
         yield
 

@@ -7,7 +7,16 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support import dense_attractor, dense_weight, filled, limits, noisy, polytope_bounds, polytope_parameters, seeds
+from tests.support import (
+    dense_attractor,
+    dense_weight,
+    filled,
+    limits,
+    noisy,
+    polytope_bounds,
+    polytope_parameters,
+    seeds,
+)
 from torch_tln import CSTLN
 from torch_tln.codec import consolidation
 
@@ -45,7 +54,9 @@ def test_the_closed_form_solves_the_lp(count, parameters, norm, seed):
         for side, centre in (proof.left, index), (proof.right, index + 1):
             faces, bounds = half_polytope(count + 1, centre, index, parameters)
             radius, lengths = cp.Variable(), np.linalg.norm(faces @ a, DUAL[norm], axis=1)
-            inside = faces @ (a @ cues[index].numpy() + parameters["c"]) + radius * lengths <= bounds
+            inside = (
+                faces @ (a @ cues[index].numpy() + parameters["c"]) + radius * lengths <= bounds
+            )
             best = cp.Problem(cp.Maximize(radius), [inside]).solve(solver=cp.HIGHS)
             assert side[index].item() == pytest.approx(max(0, best), rel=1e-6)
     assert torch.equal(proof.radius, proof.left.maximum(proof.right))
@@ -66,7 +77,9 @@ def survive(memory, cues, proof, norm, extra):
     directions /= torch.linalg.vector_norm(directions, norm, 1, True)
     attacked = (cues[:, None] + 0.999 * proof.radius[:, None, None] * directions).float()
     # Rounding the cue to float32 is noise too, and may carry it beyond the radius.
-    valid = torch.linalg.vector_norm(attacked.double() - cues[:, None], norm, 2) < proof.radius[:, None]
+    valid = (
+        torch.linalg.vector_norm(attacked.double() - cues[:, None], norm, 2) < proof.radius[:, None]
+    )
     assert (memory.recall(attacked).index == proof.index[:, None])[valid].all()
     return int(valid.sum())
 
@@ -75,7 +88,14 @@ def test_no_recall_fails_inside_a_certified_radius_in_100000_trials(images, monk
     monkeypatch.setattr(consolidation, "STEPS", 60)
     trials = []
 
-    @given(st.integers(2, 30), polytope_parameters, norms, st.sampled_from(["digits", "normal", "shifted", "close"]), st.booleans(), seeds)
+    @given(
+        st.integers(2, 30),
+        polytope_parameters,
+        norms,
+        st.sampled_from(["digits", "normal", "shifted", "close"]),
+        st.booleans(),
+        seeds,
+    )
     @settings(max_examples=80)
     def attack(count, parameters, norm, data, consolidate, seed):
         torch.manual_seed(seed)
@@ -95,13 +115,21 @@ def test_no_recall_fails_inside_a_certified_radius_in_100000_trials(images, monk
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "lp"}, {"method": "sdp"}, {"method": "sdp", "domain": "ellipsoid"}, {"method": "best"}],
+    [
+        {"method": "lp"},
+        {"method": "sdp"},
+        {"method": "sdp", "domain": "ellipsoid"},
+        {"method": "best"},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("norm", DUAL)
 def test_every_certificate_lies_below_the_smallest_failure_found(images, options, norm):
     memory, cues = filled(images[:3]), noisy(images[:3], 0.1)
-    proof, failure = memory.certify(cues, norm=norm, **options), memory.find_failure(cues, norm=norm)
+    proof, failure = (
+        memory.certify(cues, norm=norm, **options),
+        memory.find_failure(cues, norm=norm),
+    )
     assert (proof.radius > 0).all()
     assert (proof.radius < failure.radius).all()
     assert survive(memory, cues, proof, norm, 100) > 500
@@ -118,7 +146,9 @@ def test_the_search_finds_real_failures_near_the_reference(images):
 
 def test_the_bracket_closes_where_the_certificate_is_tight(images):
     exact, trained = filled(images[:30], encoder="nearest"), filled(images[:10])
-    torch.testing.assert_close(exact.find_failure().radius.double(), limits(images[:30]), rtol=3e-3, atol=0)
+    torch.testing.assert_close(
+        exact.find_failure().radius.double(), limits(images[:30]), rtol=3e-3, atol=0
+    )
     trained.consolidate(progress=False)
     for memory in (exact, trained):
         ratio = memory.find_failure().radius / memory.certify().radius

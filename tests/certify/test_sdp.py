@@ -22,7 +22,9 @@ def test_the_ellipsoid_of_any_network_is_invariant_and_converges(domain, scale, 
         root = torch.linalg.cholesky(proof.matrix)
         z = torch.linalg.solve_triangular(root, sphere, upper=False, left=False)
         for depth in (1, 0.5):
-            assert ((depth * z @ proof.matrix) * network(0, proof.centre + depth * z)).sum(1).max() < 0
+            assert ((depth * z @ proof.matrix) * network(0, proof.centre + depth * z)).sum(
+                1
+            ).max() < 0
         assert proof.radius <= z.norm(dim=1).min() <= 1.1 * proof.radius
 
 
@@ -62,7 +64,9 @@ def test_an_ellipsoid_that_the_solver_made_too_large_is_cut_back(monkeypatch):
         return [None if part is None else 4 * part for part in solve(*arguments)]
 
     monkeypatch.setattr(Program, "solve", inflated)
-    assert certify_equilibrium(network, network.attractors(0)).radius == pytest.approx(honest, rel=1e-3)
+    assert certify_equilibrium(network, network.attractors(0)).radius == pytest.approx(
+        honest, rel=1e-3
+    )
 
 
 def test_a_consolidated_target_outside_the_ellipsoid_is_reported(images):

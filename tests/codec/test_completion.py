@@ -33,7 +33,9 @@ def test_one_mask_per_cue_equals_each_cue_alone(images, encoder):
     memory, cues = filled(images[:20], encoder=encoder), noisy(images[:20], 0.8)
     masks = torch.rand(20, 784) < 0.3
     alone = [memory.recall(cue, mask=mask).index for cue, mask in zip(cues, masks, strict=True)]
-    assert torch.equal(memory.recall(cues, mask=masks.numpy().astype(int)).index, torch.stack(alone))
+    assert torch.equal(
+        memory.recall(cues, mask=masks.numpy().astype(int)).index, torch.stack(alone)
+    )
 
 
 def test_a_full_mask_changes_nothing(images, encoder):
@@ -53,7 +55,9 @@ def test_too_few_entries_give_no_confident_guess(images, encoder, observed):
 
 
 def test_a_margin_that_all_digits_share_tells_nothing(images, encoder):
-    result = filled(images[:6], encoder=encoder).recall(noisy(images[:6], 0.1), mask=~images[:6].any(0))
+    result = filled(images[:6], encoder=encoder).recall(
+        noisy(images[:6], 0.1), mask=~images[:6].any(0)
+    )
     assert not result.converged.any()
 
 

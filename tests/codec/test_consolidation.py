@@ -62,7 +62,9 @@ class TestAfterwards:
         plain, trained = filled(images[:6]), consolidated(images[:6])
         before = snapshot(plain), snapshot(trained)
         with monkeypatch.context() as patch:
-            patch.setattr(torch.optim.Adam, "step", lambda self: (_ for _ in ()).throw(KeyboardInterrupt))
+            patch.setattr(
+                torch.optim.Adam, "step", lambda self: (_ for _ in ()).throw(KeyboardInterrupt)
+            )
             for call in (plain.consolidate, lambda: trained.store(images[6])):
                 with pytest.raises(KeyboardInterrupt):
                     call()

@@ -51,14 +51,26 @@ def test_near_duplicates_far_from_the_origin(count):
     torch.testing.assert_close(memory.certify().radius.double(), limits(keys), rtol=1e-6, atol=0)
 
 
-@given(st.integers(1, 30), st.integers(1, 5), st.sampled_from([0, 1e4]), st.sampled_from([1, 1e12, 1e30]), seeds)
-def test_it_agrees_with_rational_arithmetic_and_ties_go_to_the_oldest(count, size, shift, reach, seed):
+@given(
+    st.integers(1, 30),
+    st.integers(1, 5),
+    st.sampled_from([0, 1e4]),
+    st.sampled_from([1, 1e12, 1e30]),
+    seeds,
+)
+def test_it_agrees_with_rational_arithmetic_and_ties_go_to_the_oldest(
+    count, size, shift, reach, seed
+):
     torch.manual_seed(seed)
     memory = nearest(torch.randint(-2, 3, (count, size)).float() + shift)
-    cues = (torch.randint(-4, 5, (8, size)) / 2 if reach == 1 else reach * torch.randn(8, size)) + shift
+    cues = (
+        torch.randint(-4, 5, (8, size)) / 2 if reach == 1 else reach * torch.randn(8, size)
+    ) + shift
     keys = [[Fraction(entry) for entry in key] for key in memory.keys.tolist()]
     for cue, found in zip(cues.tolist(), memory.recall(cues).index.tolist(), strict=True):
-        squares = [sum((Fraction(a) - b) ** 2 for a, b in zip(cue, key, strict=True)) for key in keys]
+        squares = [
+            sum((Fraction(a) - b) ** 2 for a, b in zip(cue, key, strict=True)) for key in keys
+        ]
         assert found == squares.index(min(squares))
 
 

@@ -39,10 +39,15 @@ def test_a_push_moves_forward_unless_the_noise_has_zero_mean(mean, low, high):
     assert low <= forward <= high
 
 
-@pytest.mark.parametrize("options", [{"gain": "algebraic"}, {"gain": "dynamic"}, {"gain": "dynamic", "control_cost": 4}])
+@pytest.mark.parametrize(
+    "options", [{"gain": "algebraic"}, {"gain": "dynamic"}, {"gain": "dynamic", "control_cost": 4}]
+)
 def test_both_gains_match_scipys_riccati_solution(options):
     target, weight, eye = torch.randn(8, 7) * 0.5, dense_weight(7).numpy(), np.eye(7)
-    gains, cost = InferenceController(**options).plan(CSTLN(7), target).gain, options.get("control_cost", 1)
+    gains, cost = (
+        InferenceController(**options).plan(CSTLN(7), target).gain,
+        options.get("control_cost", 1),
+    )
     for x, gain in zip(target.numpy(), gains.numpy(), strict=True):
         a = np.diag(weight @ x + 1 > 0) @ weight - eye
         expected = 5 / cost * solve_continuous_are(a, 5 * eye, 100 * eye, cost * eye)

@@ -64,7 +64,9 @@ def test_the_papers_noise_needs_more_pulses_but_is_reproducible_and_overwrites_n
     traces = []
     for _ in range(2):
         generator = torch.Generator().manual_seed(1)
-        loop = quick(AssociativeMemory(784), learning=LearningController(noise_mean=0), generator=generator)
+        loop = quick(
+            AssociativeMemory(784), learning=LearningController(noise_mean=0), generator=generator
+        )
         traces.append(loop.learn(images[:5]))
         assert same_state(snapshot(loop.memory), snapshot(filled(images[:5])))
     assert traces[0].pulses.max() > 1

@@ -38,7 +38,13 @@ def test_only_the_euclidean_similarity_sees_length():
 
 @pytest.mark.parametrize(
     "options",
-    [{"duration": 0.1}, {"tau_decay": 0}, {"tau_latch": 0.1}, {"threshold": 1.5}, {"similarity": "l1"}],
+    [
+        {"duration": 0.1},
+        {"tau_decay": 0},
+        {"tau_latch": 0.1},
+        {"threshold": 1.5},
+        {"similarity": "l1"},
+    ],
 )
 def test_parameters_that_cannot_work_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

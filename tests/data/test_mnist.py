@@ -15,7 +15,9 @@ def test_the_packaged_digits_are_distinct_and_balanced():
     assert torch.equal(labels, torch.arange(10).repeat(100))
 
 
-@pytest.mark.parametrize("name", ["{}-idx{}-ubyte", "{}.idx{}-ubyte", "MNIST/raw/{}-idx{}-ubyte.gz"])
+@pytest.mark.parametrize(
+    "name", ["{}-idx{}-ubyte", "{}.idx{}-ubyte", "MNIST/raw/{}-idx{}-ubyte.gz"]
+)
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_files_are_read_as_people_have_them(tmp_path, name, pack):
     (tmp_path / "MNIST/raw").mkdir(parents=True)

@@ -4,7 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torchdiffeq import odeint, odeint_adjoint
 
-from tests.support import any_parameters, dense_weight, has_polytope, polytope_bounds, polytope_parameters, seeds
+from tests.support import (
+    any_parameters,
+    dense_weight,
+    has_polytope,
+    polytope_bounds,
+    polytope_parameters,
+    seeds,
+)
 from torch_tln import CSTLN
 
 sizes = st.integers(3, 12)
@@ -22,7 +29,9 @@ def spectrum(network, state):
 def test_the_field_equals_the_dense_one(n, parameters, seed):
     torch.manual_seed(seed)
     x, weight = torch.randn(2, 5, n).double(), dense_weight(n, **parameters)
-    torch.testing.assert_close(chain(n, parameters)(0, x), (x @ weight + parameters["c"]).relu() - x)
+    torch.testing.assert_close(
+        chain(n, parameters)(0, x), (x @ weight + parameters["c"]).relu() - x
+    )
     torch.testing.assert_close(chain(n, parameters).weight, weight)
 
 
@@ -49,7 +58,9 @@ def test_lemma_2_each_triple_holds_a_saddle_whose_one_unstable_rate_is_delta(n, 
 def test_the_energy_never_rises(n, parameters, seed):
     torch.manual_seed(seed)
     network, start = chain(n, parameters), torch.rand(20, n).double()
-    energy = network.energy(network.trajectory(start, torch.linspace(0, 3, 30), solver={"rtol": 1e-8}))
+    energy = network.energy(
+        network.trajectory(start, torch.linspace(0, 3, 30), solver={"rtol": 1e-8})
+    )
     assert energy.diff(dim=0).max() < 1e-6
     matrix = torch.eye(n) - dense_weight(n, **parameters)
     expected = ((start @ matrix) * start).sum(1) / 2 - parameters["c"] * start.sum(1)

@@ -11,10 +11,14 @@ from torch_tln.dynamics.arrays import padded
 from torch_tln.dynamics.basins import known_attractor
 
 
-@pytest.mark.parametrize(("count", "sigma", "repeats"), [(6, 1.0, 500), (100, 0.6, 20), (300, 0.3, 4)])
+@pytest.mark.parametrize(
+    ("count", "sigma", "repeats"), [(6, 1.0, 500), (100, 0.6, 20), (300, 0.3, 4)]
+)
 def test_recall_agrees_with_a_dense_solve(images, count, sigma, repeats):
     keys, cues = images[:count], noisy(images[:count], sigma, repeats)
-    start = cues.double() @ torch.linalg.pinv(keys.double()) @ CSTLN(count + 1).attractors().double()
+    start = (
+        cues.double() @ torch.linalg.pinv(keys.double()) @ CSTLN(count + 1).attractors().double()
+    )
     agree = filled(keys).recall(cues).index == dense_attractor(start, horizon=12.0)
     assert agree.float().mean() >= 0.999
 
@@ -39,7 +43,9 @@ def test_no_early_exit_names_the_wrong_attractor(n, parameters, seed):
     torch.testing.assert_close(end.relu(), network.attractors(named), atol=0.01 * chain.c, rtol=0)
 
 
-@pytest.mark.parametrize("parameters", [{"epsilon": 0.25, "delta": 0.5}, {"epsilon": 0.6, "delta": 0.6}])
+@pytest.mark.parametrize(
+    "parameters", [{"epsilon": 0.25, "delta": 0.5}, {"epsilon": 0.6, "delta": 0.6}]
+)
 def test_without_polytopes_it_integrates_to_convergence(parameters):
     network, start = CSTLN(6, **parameters), torch.randn(500, 6)
     assert not network.chain.has_polytopes
@@ -59,7 +65,9 @@ def test_a_state_inside_a_polytope_is_not_integrated(monkeypatch):
 
 def test_only_undecided_samples_are_stepped(monkeypatch):
     network, rows, step = CSTLN(40), [], settling.step
-    monkeypatch.setattr(settling, "step", lambda chain, y, *rest: rows.append(len(y)) or step(chain, y, *rest))
+    monkeypatch.setattr(
+        settling, "step", lambda chain, y, *rest: rows.append(len(y)) or step(chain, y, *rest)
+    )
     network.settle(torch.cat([network.attractors(), 1e-3 * torch.rand(1, 40)]))
     assert set(rows) == {1}
 
@@ -67,7 +75,9 @@ def test_only_undecided_samples_are_stepped(monkeypatch):
 @pytest.mark.parametrize("solver", [None, "dopri5"])
 def test_a_start_on_the_separating_plane_ends_on_the_saddle(solver):
     network = CSTLN(3, dtype=torch.float64)
-    settled = network.settle(network.attractors().mean(0), solver=solver and {"rtol": 1e-10, "atol": 1e-12})
+    settled = network.settle(
+        network.attractors().mean(0), solver=solver and {"rtol": 1e-10, "atol": 1e-12}
+    )
     assert (settled.index, settled.status, settled.converged) == (-1, Status.SADDLE, False)
     torch.testing.assert_close(settled.state, network.saddles(0), atol=1e-5, rtol=0)
 

@@ -23,20 +23,30 @@ def test_a_long_horizon_ends_where_evaluation_does(images, encoder):
 
 
 def triple(dtype=torch.float32):
-    return [torch.randn(2, *shape, dtype=dtype, requires_grad=True) for shape in ((3, 6), (4, 6), (4, 2))]
+    return [
+        torch.randn(2, *shape, dtype=dtype, requires_grad=True)
+        for shape in ((3, 6), (4, 6), (4, 2))
+    ]
 
 
 def test_gradcheck_passes_on_the_finite_horizon(encoder):
-    padding, layer = torch.tensor([[False] * 4, [False, True, False, False]]), MemoryAttention(encoder=encoder)
+    padding, layer = (
+        torch.tensor([[False] * 4, [False, True, False, False]]),
+        MemoryAttention(encoder=encoder),
+    )
     assert torch.autograd.gradcheck(
-        lambda *inputs: layer(*inputs, key_padding_mask=padding), triple(torch.float64), fast_mode=True
+        lambda *inputs: layer(*inputs, key_padding_mask=padding),
+        triple(torch.float64),
+        fast_mode=True,
     )
 
 
 def test_the_adjoint_gives_nearly_the_same_gradient(encoder):
     inputs = triple()
     direct, adjoint = (
-        torch.autograd.grad(MemoryAttention(encoder=encoder, gradient=g)(*inputs).square().sum(), inputs)
+        torch.autograd.grad(
+            MemoryAttention(encoder=encoder, gradient=g)(*inputs).square().sum(), inputs
+        )
         for g in ("horizon", "adjoint")
     )
     for first, second in zip(direct, adjoint, strict=True):
@@ -44,7 +54,9 @@ def test_the_adjoint_gives_nearly_the_same_gradient(encoder):
 
 
 @every_gradient
-@pytest.mark.parametrize(("cue", "key"), [(0, 1), (1e30, 1), (1, 0), (0, 0), (1e-6, 1e-6), (1e6, 1e-6)])
+@pytest.mark.parametrize(
+    ("cue", "key"), [(0, 1), (1e30, 1), (1, 0), (0, 0), (1e-6, 1e-6), (1e6, 1e-6)]
+)
 def test_the_backward_pass_stays_finite(encoder, gradient, cue, key):
     inputs = [(scale * torch.randn(2, 20, 24)).requires_grad_() for scale in (cue, key, 1)]
     output = MemoryAttention(encoder=encoder, gradient=gradient)(*inputs)
@@ -59,7 +71,9 @@ def test_padding_anywhere_is_as_if_those_keys_were_absent(encoder, gradient, tra
     padding = torch.tensor([[True, False, False, True, False, True], [True] * 6])
     dirty = keys.masked_fill(padding[..., None], torch.nan).requires_grad_()
     output = layer(cues, dirty, key_padding_mask=padding)
-    torch.testing.assert_close(output[:1], layer(cues[:1], keys[:1, ~padding[0]]), atol=2e-3, rtol=0)
+    torch.testing.assert_close(
+        output[:1], layer(cues[:1], keys[:1, ~padding[0]]), atol=2e-3, rtol=0
+    )
     assert not output[1].any()
     output.sum().backward()
     assert dirty.grad.isfinite().all()
@@ -80,7 +94,10 @@ def test_a_transformer_block_learns_to_look_up_values():
         def __init__(self):
             super().__init__()
             self.query, self.key, self.value, self.out = (nn.Linear(12, 12) for _ in range(4))
-            self.attention, self.head = MemoryAttention(), nn.Sequential(nn.LayerNorm(12), nn.Linear(12, 4))
+            self.attention, self.head = (
+                MemoryAttention(),
+                nn.Sequential(nn.LayerNorm(12), nn.Linear(12, 4)),
+            )
 
         def forward(self, x, context, padding):
             parts = self.query(x), self.key(context), self.value(context)
@@ -143,7 +160,9 @@ def test_default_pooling_learns_to_find_one_member_of_a_set():
 @pytest.mark.parametrize("lead", [(), (0,), (2, 3)])
 def test_a_layer_keeps_any_leading_dimensions(encoder, lead):
     for gradient in ("horizon", "straight-through"):
-        assert MemoryLayer(8, 4, encoder=encoder, gradient=gradient)(torch.randn(*lead, 8)).shape == (*lead, 8)
+        assert MemoryLayer(8, 4, encoder=encoder, gradient=gradient)(
+            torch.randn(*lead, 8)
+        ).shape == (*lead, 8)
 
 
 @pytest.mark.parametrize(
@@ -155,7 +174,10 @@ def test_a_layer_keeps_any_leading_dimensions(encoder, lead):
         (lambda: MemoryLayer(4, 5, encoder="pinv")(torch.ones(4)), "independent"),
         (lambda: MemoryAttention()(torch.ones(2, 3, 4), torch.ones(3, 3, 4)), "Expected cues"),
         (lambda: MemoryPooling(4)(torch.ones(2, 0, 4)), "no keys"),
-        (lambda: MemoryPooling(4)(torch.ones(2, 3, 4), key_padding_mask=torch.ones(2, 3)), "boolean"),
+        (
+            lambda: MemoryPooling(4)(torch.ones(2, 3, 4), key_padding_mask=torch.ones(2, 3)),
+            "boolean",
+        ),
     ],
 )
 def test_bad_input_is_named(call, message):

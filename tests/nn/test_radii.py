@@ -56,15 +56,22 @@ def test_the_loss_is_the_shortfall_of_the_certified_radii(images, encoder):
     cues, loss = keys + 0.02 * torch.randn_like(keys), CertifiedMarginLoss(5.0, encoder=encoder)
     for arguments in ((keys,), (keys, cues, torch.arange(6))):
         around = arguments[len(arguments) // 2]
-        radii = [filled(k, encoder=encoder).certify(q).radius for k, q in zip(keys, around, strict=True)]
+        radii = [
+            filled(k, encoder=encoder).certify(q).radius for k, q in zip(keys, around, strict=True)
+        ]
         expected = (1 - torch.stack(radii) / 5).relu().mean()
         torch.testing.assert_close(loss(*arguments), expected, rtol=1e-3, atol=0)
 
 
 def test_the_loss_is_differentiable_and_exceeds_one_for_a_wrong_recall(encoder):
-    keys, loss = torch.randn(4, 9).double().requires_grad_(), CertifiedMarginLoss(9.0, encoder=encoder)
+    keys, loss = (
+        torch.randn(4, 9).double().requires_grad_(),
+        CertifiedMarginLoss(9.0, encoder=encoder),
+    )
     cues = noisy(keys.detach(), 0.1).requires_grad_()
-    assert torch.autograd.gradcheck(lambda k, q: loss(k, q, torch.arange(4)), (keys, cues), atol=1e-4)
+    assert torch.autograd.gradcheck(
+        lambda k, q: loss(k, q, torch.arange(4)), (keys, cues), atol=1e-4
+    )
     assert torch.autograd.gradcheck(loss, (keys,), atol=1e-4)
     assert loss(keys, cues, torch.arange(4).roll(2)) > 1
 

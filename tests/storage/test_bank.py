@@ -20,7 +20,9 @@ POOL = torch.randn(14, 24, generator=torch.Generator().manual_seed(0))
 
 
 class AgainstADictionary(RuleBasedStateMachine):
-    @initialize(encoder=st.sampled_from(["pinv", "nearest"]), capacity=st.sampled_from([None, 1, 5]))
+    @initialize(
+        encoder=st.sampled_from(["pinv", "nearest"]), capacity=st.sampled_from([None, 1, 5])
+    )
     def build(self, encoder, capacity):
         self.memory = AssociativeMemory(24, value_shape=(), encoder=encoder, capacity=capacity)
         self.model, self.next_id, self.capacity = {}, 0, capacity or len(POOL)
@@ -62,7 +64,9 @@ class AgainstADictionary(RuleBasedStateMachine):
         assert self.memory.ids.tolist() == list(self.model.values())
         if self.model:
             result = self.memory.recall(POOL[list(self.model)])
-            assert dict(zip(result.value.tolist(), result.index.tolist(), strict=True)) == self.model
+            assert (
+                dict(zip(result.value.tolist(), result.index.tolist(), strict=True)) == self.model
+            )
 
 
 TestAgainstADictionary = AgainstADictionary.TestCase
@@ -70,13 +74,19 @@ TestAgainstADictionary.settings = settings(max_examples=40, stateful_step_count=
 
 
 def test_a_full_memory_neither_grows_nor_drifts(encoder):
-    memory, stream, sizes = AssociativeMemory(32, encoder=encoder, capacity=8), torch.randn(600, 32), []
+    memory, stream, sizes = (
+        AssociativeMemory(32, encoder=encoder, capacity=8),
+        torch.randn(600, 32),
+        [],
+    )
     for pattern in stream:
         memory.store(pattern)
         sizes.append(len(pickle.dumps(memory)) if len(sizes) % 25 == 0 else 0)
     assert max(sizes[300:]) <= 1.05 * max(sizes[:300])
     assert memory.ids.tolist() == list(range(592, 600))
-    assert torch.equal(memory.certify().radius, filled(stream[-8:], encoder=encoder).certify().radius)
+    assert torch.equal(
+        memory.certify().radius, filled(stream[-8:], encoder=encoder).certify().radius
+    )
 
 
 @pytest.mark.parametrize("how", ["forget", "evict", "refuse"])
@@ -100,7 +110,9 @@ def test_nothing_remains_of_a_pattern_that_is_gone(encoder, how, tmp_path):
         assert values[gone].numpy().tobytes() not in blob
 
 
-@pytest.mark.parametrize(("ids", "message"), [([1, 7], "id 7"), (-1, "id -1"), ([1.0], "integers"), ([True], "integers")])
+@pytest.mark.parametrize(
+    ("ids", "message"), [([1, 7], "id 7"), (-1, "id -1"), ([1.0], "integers"), ([True], "integers")]
+)
 def test_forgetting_a_wrong_id_forgets_nothing(images, ids, message):
     memory = filled(images[:3])
     with pytest.raises(ValueError, match=message):

@@ -12,7 +12,9 @@ from torch_tln.storage.header import VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
 #: The fixtures hold these as ids 0 to 3, and id 1 was then forgotten. Never regenerate them.
-KEYS = torch.tensor([[4, 1, 0, 2, 0, 1], [0, 3, 1, 0, 2, 2], [1, 0, 5, 1, 1, 0], [2, 2, 0, 0, 4, 1]])
+KEYS = torch.tensor(
+    [[4, 1, 0, 2, 0, 1], [0, 3, 1, 0, 2, 2], [1, 0, 5, 1, 1, 0], [2, 2, 0, 0, 4, 1]]
+)
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))

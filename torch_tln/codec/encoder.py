@@ -30,7 +30,7 @@ class Encoder(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("keys", torch.empty(0, 0), persistent=False)
+        self.register_buffer("keys", torch.empty(0, 0, device="cpu"), persistent=False)
 
     def attach(self, network: CSTLN) -> None:
         """Called once, by the memory that takes this encoder."""

@@ -35,8 +35,8 @@ class PseudoInverseEncoder(Encoder):
     def __init__(self) -> None:
         super().__init__()
         self.consolidated = False
-        self.register_buffer("drive_weight", torch.empty(0, 0), persistent=False)
-        self.register_buffer("drive_bias", torch.empty(0), persistent=False)
+        self.register_buffer("drive_weight", self.keys.new_empty(0, 0), persistent=False)
+        self.register_buffer("drive_bias", self.keys.new_empty(0), persistent=False)
         # Float64 and derived from the keys, so it is no buffer: `.to()` must not cast or move it.
         self._factor: Factor | None = None
 

@@ -41,7 +41,7 @@ def known_attractor(chain: Chain, y: Any) -> Any:
     if chain.has_polytopes:
         y = y - ((top - alpha - lead) * (chain.c / (kappa - alpha)))[:, None]  # for set 2
     excess = doubled_relu(y).reshape(-1)
-    excess[window[1:4]] = 0
+    excess[window[1:4]] = xp.zeros_like(top)  # A plain 0 here breaks the ONNX exporter.
     outside = row_sums(excess.reshape(count, width)) / 2
 
     if chain.has_polytopes:

@@ -136,4 +136,6 @@ def _follow_traceable(chain: Chain, drive: Tensor) -> Tensor:
 
     y, count = padded(drive), torch.zeros((), dtype=torch.long, device=drive.device)
     carried = count, known_attractor(chain, y), y, velocity(chain, y), stable_step(chain, y) / 4
+    if not torch.compiler.is_exporting():
+        return advance(*carried)[1]  # Fake tensors have no values; one step shows every device.
     return torch.while_loop(unfinished, advance, carried)[1]

@@ -29,7 +29,7 @@ def velocity(chain: Chain, y: Any) -> Any:
     dy += (chain.c - row_sums(u))[:, None]
     dy += u
     dy -= y
-    dy[:, -PAD:] = 0
+    dy[:, -PAD:] *= 0
     return dy
 
 

@@ -7,6 +7,10 @@ from torch_tln._inputs import positive_int
 from torch_tln.memory import AssociativeMemory
 from torch_tln.nn.association import Association
 
+#: A pooling cue lies this far out, where its nearest member is one that stands out of the set.
+#: From among the members, it would only ever pick a typical one.
+REACH = 10.0
+
 
 class MemoryAttention(nn.Module):
     """Stores `keys` for one call and recalls `cues` from them. It has no parameters.
@@ -139,7 +143,7 @@ class MemoryPooling(nn.Module):
         nn.init.normal_(self.cues)
 
     def forward(self, members: Tensor, *, key_padding_mask: Tensor | None = None) -> Tensor:
-        cues = self.cues.expand(*members.shape[:-2], *self.cues.shape)
+        cues = (REACH * self.cues).expand(*members.shape[:-2], *self.cues.shape)
         return self.attention(cues, members, key_padding_mask=key_padding_mask).flatten(-2)
 
     def extra_repr(self) -> str:
