@@ -12,7 +12,7 @@ from torch_tln import AssociativeMemory
 
 
 class NoisyRecall(LightningModule):
-    """Fitting only stores images. Validation recalls each stored one from `repeats` noisy copies."""
+    """Fitting only stores images. Validation recalls each from `repeats` noisy copies."""
 
     def __init__(
         self,

@@ -1,10 +1,13 @@
+import contextlib
+
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support import filled, seeds
+from tests.support import dense_weight, filled, seeds
 from torch_tln import CSTLN, TLN, certify_equilibrium
 from torch_tln.certify.lyapunov import Program
 
@@ -30,6 +33,36 @@ def test_the_ellipsoid_of_any_network_is_invariant_and_converges(domain, scale, 
 
 def test_a_network_without_coupling_gets_a_wide_ellipsoid():
     assert certify_equilibrium(TLN(torch.zeros(2, 2), 1), [1, 1]).radius > 10
+
+
+def test_the_ellipsoid_domain_is_the_papers_program_at_its_best_alpha(images):
+    """Theorem 1 as printed, in P and with E = I, over a fine grid of α."""
+    memory, w, eye = filled(images[:6]), dense_weight(7).numpy(), np.eye(7)
+    factor = np.linalg.qr(memory.encoder.affine().weight.numpy())[1].T
+    rest, radii = w @ memory.network.attractors(2).numpy() + 1, []
+    for alpha in np.arange(0.28, 0.36, 0.005):
+        h = alpha * np.linalg.norm(w, axis=1)
+        lo, hi = (
+            np.where(rest > 0, np.minimum(1, rest / h), 0),
+            np.where(rest > 0, 1, (1 + rest / h).clip(0)),
+        )
+        p, scale, t = (
+            cp.Variable((7, 7), symmetric=True),
+            cp.Variable(7, nonneg=True),
+            cp.Variable(),
+        )
+        a, cross = lo[:, None] * w - eye, p @ np.diag(hi - lo) + w.T @ cp.diag(scale)
+        decay = cp.bmat([[a.T @ p + p @ a + 1e-3 * eye, cross], [cross.T, -2 * cp.diag(scale)]])
+        conditions = [
+            decay << 0,
+            p >> eye / alpha**2,
+            factor.T @ p @ factor << t * eye,
+            scale <= 1e4,
+        ]
+        with contextlib.suppress(cp.SolverError):
+            radii.append(cp.Problem(cp.Minimize(t), conditions).solve(solver=cp.CLARABEL) ** -0.5)
+    ours = memory.certify(images[2], method="sdp", domain="ellipsoid").radius
+    assert ours == pytest.approx(max(radii), rel=0.05)
 
 
 def test_slabs_beat_the_lp_and_the_ellipsoid(images):

@@ -18,20 +18,21 @@ FLOOR = 3e-3
 
 
 class Sector(NamedTuple):
-    """ż = `a` z + diag(`b`) ψ(`c` z), valid while each |wₖᵀz| is at most `reach`."""
+    """ż = `a` z + diag(`b`) ψ(`c` z), on the domain |wₖᵀz| ≤ `reach` and |z| ≤ `ball`."""
 
     a: np.ndarray
     b: np.ndarray
     c: np.ndarray
     reach: np.ndarray
+    ball: float
 
     @staticmethod
-    def of(weight: np.ndarray, rest: np.ndarray, reach: np.ndarray) -> "Sector":
+    def of(weight: np.ndarray, rest: np.ndarray, reach: np.ndarray, ball: float) -> "Sector":
         """[min(1, y*/h), 1] for an active neuron, and [0, max(0, 1 + y*/h)] for a silent one."""
         linear = np.abs(rest) / np.maximum(reach, np.abs(rest))
         low, width = np.where(rest > 0, linear, 0), 1 - linear
         a = low[:, None] * weight - np.eye(len(rest))
-        return Sector(a, width, (width > 0)[:, None] * weight, reach)
+        return Sector(a, width, (width > 0)[:, None] * weight, reach, ball)
 
 
 class Program:
@@ -86,7 +87,7 @@ def verify(weight: np.ndarray, sector: Sector, q: Any, m: Any) -> np.ndarray:
     """P = Q⁻¹ whose unit ellipsoid is proved to be in the basin. Trusts nothing from the solver.
 
     Checked in float64: P ≻ 0, Λ = 1/m > 0, and [[AᵀP + PA, PB + CᵀΛ], [·, -2Λ]] ≺ 0. That
-    inequality is homogeneous, so P is then scaled until the ellipsoid just fits the sector's reach.
+    inequality is homogeneous, so P is then scaled until the ellipsoid just fits the domain.
     """
     if q is None or not (np.isfinite(q).all() and np.isfinite(m).all()):
         raise Unproved("the solver found no solution")
@@ -102,7 +103,6 @@ def verify(weight: np.ndarray, sector: Sector, q: Any, m: Any) -> np.ndarray:
     if not np.linalg.eigvalsh(decay)[-1] < -round_off * size:
         raise Unproved("the solver's P violates the Lyapunov inequality when rechecked")
     coupled = weight.any(1)
-    if not coupled.any():
-        return p
     extent = (weight * np.linalg.solve(p, weight.T).T).sum(1)[coupled] / sector.reach[coupled] ** 2
-    return p * extent.max() * (1 + 1e-9 + round_off * spectrum[-1] / spectrum[0])
+    widest = extent.max(initial=spectrum[-1] / sector.ball**2) or 1
+    return p * widest * (1 + 1e-9 + round_off * spectrum[-1] / spectrum[0])

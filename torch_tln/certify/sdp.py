@@ -143,8 +143,8 @@ class Basins:
         if self.domain == "slab":
             # The narrowest slabs are the ones that bind, so they widen first.
             reach = np.abs(rest).clip(size * np.abs(rest).min())
-            return Sector.of(self.weight, rest, reach), reach**2, unit
-        return Sector.of(self.weight, rest, size * rows), np.full(len(rest), size**2), unit
+            return Sector.of(self.weight, rest, reach, math.inf), reach**2, unit
+        return Sector.of(self.weight, rest, size * rows, size), np.full(len(rest), size**2), unit
 
     def search(self, guess: np.ndarray, gram: np.ndarray) -> tuple[Ellipsoid, float]:
         """The best verified ellipsoid and its domain's size. `gram` is W_EᵀW_E."""

@@ -1,0 +1,129 @@
+"""Rerun the paper's study: 7 neurons, and many sequences of 6 digits."""
+
+import multiprocessing
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from benchmarks import paper_figures, report
+from torch_tln import AssociativeMemory, ClosedLoop
+from torch_tln.control import InferenceController
+
+GAINS = ("algebraic", "dynamic")
+#: The l2 norms at which noise in random directions is tried.
+SIZES = np.geomspace(0.2, 200, 31)
+
+
+def study(number: int, sequence: np.ndarray) -> dict[str, np.ndarray]:
+    """Everything that is measured on one sequence."""
+    torch.set_num_threads(1)
+    torch.manual_seed(number)
+    digits = torch.from_numpy(sequence)
+    memory = report.filled(digits)
+    lp = memory.certify()
+    # The paper gives an end attractor only its inner polytope.
+    left, right = torch.stack([lp.left, lp.right])  # type: ignore[list-item]
+    left[0], right[-1] = right[0], left[-1]
+    directions = torch.nn.functional.normalize(torch.randn(len(SIZES), 20, *digits.shape), dim=-1)
+    attacked = digits + torch.tensor(SIZES).float()[:, None, None, None] * directions
+    results = {
+        "clean": memory.recall(digits).index == memory.ids,
+        "ellipsoid": memory.certify(method="sdp", domain="ellipsoid").radius,
+        "smaller": left.minimum(right),
+        "larger": lp.radius,
+        "slab": memory.certify(method="sdp").radius,
+        "failure": memory.find_failure().radius,
+        "limit": report.filled(digits, "nearest").certify().radius,
+        "random": (memory.recall(attacked).index != memory.ids).float().mean((1, 2))[None],
+    }
+    return {name: row.numpy() for name, row in (results | closed_loop(number, digits)).items()}
+
+
+def closed_loop(number: int, digits: torch.Tensor) -> dict[str, torch.Tensor]:
+    """Sequences take turns through every pair of a gain and a starting attractor."""
+    gain = GAINS[number % 2]
+    memory = AssociativeMemory(784)
+    loop = ClosedLoop(memory, inference=InferenceController(gain=gain), progress=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Patterns")  # counted below
+        learnt = loop.learn(digits)
+    built = report.filled(digits[learnt.stored]).state_dict()
+    same = all(torch.equal(entry, built[name]) for name, entry in memory.state_dict().items())
+    loop.state = memory.network.attractors(number // 2 % len(memory))
+    cues = torch.cat([memory.keys, report.noisy(memory.keys, 0.6, 60)[0]])
+    inferred = loop.infer(cues)
+    agree = inferred.index == memory.recall(cues).index
+    return {
+        "stored": learnt.stored,
+        "pulses": learnt.pulses[learnt.stored],
+        "same": torch.tensor([same]),
+        f"{gain} clean": agree[: len(memory)],
+        f"{gain} noisy": agree[len(memory) :],
+        "miss": inferred.miss,
+    }
+
+
+def count(hits: np.ndarray) -> str:
+    return f"{hits.sum():,} of {len(hits):,}"
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--sequences", type=int, default=108, help="at least 2 (default: 108)")
+    options = parser.parse_args(argv)
+    if options.sequences < 2:
+        parser.error("--sequences must be at least 2, one for each gain.")
+    torch.manual_seed(0)
+    images, source = report.load(options.mnist)
+    sequences = [report.sample(images, 6).numpy() for _ in range(options.sequences)]
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the workers, which fill the cores by their number
+    workers = min(8, os.cpu_count() or 1)
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        runs = list(
+            tqdm(pool.map(study, range(len(sequences)), sequences), "paper", len(sequences))
+        )
+    found = {
+        name: np.concatenate([r[name] for r in runs if name in r]) for name in runs[0] | runs[1]
+    }
+
+    caption = f"{len(sequences)} sequences of 6, drawn from {source}."
+    rows = [
+        (label, *(f"{q:.2f}" for q in np.quantile(found[name], [0.5, 0, 0.25, 0.75, 1])))
+        for name, label in paper_figures.RADII.items()
+    ]
+    above = count(found["slab"] > found["larger"])
+    largest = np.maximum.reduce([found[name] for name in ("ellipsoid", "larger", "slab")])
+    notes = (
+        f" Clean digits recalled: {count(found['clean'])}. Smaller LP side above the ellipsoid "
+        f"SDP: {count(found['smaller'] > found['ellipsoid'])}. Slab SDP above the LP: {above}. "
+        f"All certificates below the failure found: {count(largest < found['failure'])}."
+    )
+    head = "l2 radius", "median", "least", "25%", "75%", "most"
+    report.write_table(options.docs / "paper.md", "radii", head, rows, caption + notes)
+
+    loop = [
+        ("digits that were novel, and reached their own attractor", count(found["stored"])),
+        ("of those, at the first pulse", count(found["pulses"] == 1)),
+        ("memories equal to what `store` builds from the novel digits", count(found["same"])),
+        *(
+            (f"`infer` agrees with `recall`: {gain} gain, {label}", count(found[f"{gain} {kind}"]))
+            for gain in GAINS
+            for kind, label in (("clean", "clean"), ("noisy", "σ = 0.6"))
+        ),
+        ("largest distance from the target on letting go", f"{found['miss'].max():.2f}"),
+    ]
+    caption += " Sequences take turns through both gains and every starting attractor."
+    report.write_table(options.docs / "closed-loop.md", "loop", ("", "measured"), loop, caption)
+
+    digits = torch.from_numpy(sequences[0])
+    report.write_figure(options.docs, "paper", paper_figures.study(digits, found, SIZES))
+    report.write_figure(options.docs, "invariant-set", paper_figures.invariant_set())
+    report.write_figure(options.docs, "closed-loop", paper_figures.closed_loop(digits))
+
+
+if __name__ == "__main__":
+    main()

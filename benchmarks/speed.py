@@ -1,0 +1,255 @@
+"""Time the memory beside its peers, and check that their answers agree."""
+
+import itertools
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+
+import cvxpy as cp
+import faiss
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from benchmarks import baselines, report, scale
+from benchmarks.report import filled, noisy, share
+from benchmarks.timing import Race, burst, duration, once, race, summarise
+from torch_tln import AssociativeMemory, ClosedLoop
+
+CUES = 1024
+Row = tuple[str, ...]
+
+
+def row(
+    work: str, peer: str, result: Race, target: float | None, agree: Tensor | None = None
+) -> Row:
+    """`target` is the largest ratio allowed. Small ratios are shown as 1/n."""
+
+    def ratio(value: float) -> str:
+        return f"1/{1 / value:.0f}" if value < 0.1 else f"{value:.2f}"
+
+    verdict = (
+        ""
+        if target is None
+        else f"{ratio(target)}: {'met' if result.ratio <= target else '**missed**'}"
+    )
+    spread = f"{ratio(result.ratio)} ({ratio(result.low)} to {ratio(result.high)})"
+    same = "" if agree is None else f"{share(agree):.1%}"
+    return work, peer, duration(result.ours), duration(result.peer), spread, verdict, same
+
+
+def require(agree: Tensor, least: float, what: str) -> Tensor:
+    if share(agree) < least:
+        raise SystemExit(f"Only {share(agree):.1%} of the answers agree with {what}.")
+    return agree
+
+
+def against_hopfield(
+    memory: AssociativeMemory, name: str, cues: Tensor, target: float | None
+) -> Row:
+    values = memory.keys
+    keys = 2 * torch.nn.functional.normalize(values)  # Any sharper, and denormals slow the peer.
+    result = race(
+        lambda: memory(cues),
+        lambda: (cues @ keys.T).softmax(1) @ values,
+        lambda: torch.nn.functional.scaled_dot_product_attention(
+            cues[None, None], keys[None, None], values[None, None], scale=1
+        ),
+    )
+    return row(
+        name,
+        "modern Hopfield",
+        result,
+        target,
+        memory.recall(cues).index == (cues @ keys.T).argmax(1),
+    )
+
+
+def affine_rows(images: Tensor, floors: list[Row]) -> Iterator[Row]:
+    for count, sigma in (100, 0.3), (300, 0.1):
+        patterns = report.sample(images, count)
+        memory, (cues, _) = filled(patterns), noisy(patterns, sigma, CUES)
+        name, weight = f"pinv, M = {count}", memory.encoder.affine().weight.float().to(cues.device)
+        dense = partial(baselines.dense_solve, memory, cues, weight, 1e-5, 1e-7)
+        agree = require(memory.recall(cues).index == dense(), 0.995, "the dense solve")
+        yield row(
+            f"{name}, σ = {sigma}",
+            "dense `odeint`",
+            race(partial(memory, cues), dense, rounds=5),
+            0.01,
+            agree,
+        )
+        yield against_hopfield(memory, f"{name}, σ = {sigma}", cues, 1)
+        yield against_hopfield(memory, f"{name}, clean", noisy(patterns, 0, CUES)[0], None)
+        floors.append(floor(f"{name}, σ = {sigma}", memory, cues))
+        memory, (cues, _) = filled(patterns, "consolidated"), noisy(patterns, 0.6, CUES)
+        yield against_hopfield(memory, f"consolidated, M = {count}, σ = 0.6", cues, 1)
+        floors.append(floor(f"consolidated, M = {count}, σ = 0.6", memory, cues))
+
+
+def nearest_rows(images: Tensor, floors: list[Row]) -> Iterator[Row]:
+    for count in (1000, 10_000, 60_000):
+        patterns = images[:count]
+        memory, index, host = (
+            filled(patterns, "nearest"),
+            faiss.IndexFlatL2(784),
+            patterns.cpu().numpy(),
+        )
+        index.add(host)
+        for sigma in (0.3, 0.6):
+            cues, name = noisy(patterns, sigma, CUES)[0], f"nearest, M = {count:,}, σ = {sigma}"
+            peer = partial(search, index, host, cues.cpu().numpy())
+            agree = require((memory(cues).cpu() == torch.from_numpy(peer())).all(1), 0.995, "faiss")
+            result = race(partial(memory, cues), peer, rounds=15 if count < 60_000 else 7)
+            yield row(name, "faiss `IndexFlatL2`", result, 1 if count < 10_000 else 0.6, agree)
+        floors.append(floor(name, memory, cues))
+
+
+def search(index: faiss.IndexFlatL2, values: np.ndarray, cues: np.ndarray) -> np.ndarray:
+    return values[index.search(cues, 1)[1][:, 0]]
+
+
+def floor(name: str, memory: AssociativeMemory, cues: Tensor) -> Row:
+    keys, out = memory.keys, cues.new_empty(len(cues), len(memory))
+    result = race(lambda: memory(cues), lambda: torch.mm(cues, keys.T, out=out), rounds=5)
+    single = sorted(once(partial(memory, cue)) for cue in cues[:101])[50]
+    return (
+        name,
+        duration(single),
+        duration(result.ours),
+        duration(result.peer),
+        f"{result.ratio:.2f}",
+    )
+
+
+def storing_rows(images: Tensor, large: Tensor) -> Iterator[Row]:
+    patterns, ours, peer = report.sample(images, 510), [], []
+    for _ in range(9):
+        memory = filled(patterns[:490])
+        ours.append(sorted(once(partial(memory.store, digit)) for digit in patterns[490:])[10])
+        peer.append(burst(lambda: torch.linalg.pinv(patterns[:501]), 0.2))
+    agree = require(memory.recall(patterns).index == memory.ids, 1, "the stored patterns")
+    yield row(
+        "store one more, pinv, M = 500", "`torch.linalg.pinv`", summarise(ours, peer), 1 / 30, agree
+    )
+
+    def one_by_one(count: int) -> None:
+        memory = AssociativeMemory(784, encoder="nearest", device=large.device)
+        for image in large[:count]:
+            memory.store(image)
+
+    result = race(lambda: one_by_one(60_000), lambda: one_by_one(6000), rounds=3)
+    yield row("store 60,000 one by one, nearest", "the first 6,000", result, 12)
+
+
+def lp_by_cvxpy(memory: AssociativeMemory) -> Tensor:
+    """Both LPs of every pattern, as one parametrised problem that is compiled once."""
+    chain, n = memory.network.chain, memory.network.n
+    a = (memory.encoder.affine().weight.cpu() @ memory.network.weight.cpu().double()).T.numpy()
+    drives, lengths = memory.keys.cpu().double().numpy() @ a.T + chain.c, np.linalg.norm(a, axis=1)
+    radius, slack, normal = cp.Variable(), cp.Parameter(n + 1), cp.Parameter(n + 1)
+    problem, radii = cp.Problem(cp.Maximize(radius), [radius * normal <= slack]), []
+    for index, y in enumerate(drives):
+        for centre, sign in (index, 1), (index + 1, -1):
+            room = np.where(abs(np.arange(n) - centre) == 1, chain.beta - y, -y)
+            room[centre], plane = y[centre] - chain.alpha, (1.0, 0.0)
+            if 0 < centre < n - 1:
+                plane = (
+                    sign * (y[centre + 1] - y[centre - 1]),
+                    float(np.linalg.norm(a[centre + 1] - a[centre - 1])),
+                )
+            slack.value, normal.value = np.append(room, plane[0]), np.append(lengths, plane[1])
+            radii.append(problem.solve())
+    return torch.tensor(radii).view(-1, 2).amax(1)
+
+
+def other_rows(images: Tensor) -> Iterator[Row]:
+    memory = filled(report.sample(images, 500))
+    # Ours is lower by its allowance for float32 round-off, which is large on so fragile a memory.
+    ratio = memory.certify().radius.cpu() / lp_by_cvxpy(memory)
+    agree = require((ratio <= 1 + 1e-4) & (ratio > 0.75), 0.99, "cvxpy")
+    yield row(
+        "LP radii, M = 500",
+        "cvxpy",
+        race(memory.certify, lambda: lp_by_cvxpy(memory), rounds=5),
+        0.01,
+        agree,
+    )
+    ours, peer = (
+        partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
+        for name in ("torch_tln", "torch")
+    )
+    yield row("`import torch_tln`", "`import torch`", race(ours, peer, rounds=9), 1.2)
+
+
+def hard_cues(images: Tensor, large: Tensor) -> Iterator[Row]:
+    for kind, patterns in ("pinv", report.sample(images, 300)), ("nearest", large[:10_000]):
+        memory, (cues, _) = filled(patterns, kind), noisy(patterns, 0.1, CUES)
+        hard = {"blank": 0 * cues[0], "huge": 1e30 * cues[0], "tied": patterns[:2].mean(0)}
+        cells = []
+        for cue in hard.values():
+            mixed = torch.cat([cue[None], cues[1:]])
+            first = once(partial(memory, cue))
+            result = race(partial(memory, mixed), partial(memory, cues), rounds=7)
+            cells.append(f"{duration(first)}; {result.ratio:.2f}")
+        yield f"{kind}, M = {len(patterns):,}", *cells
+
+
+def loop_seconds(images: Tensor) -> float:
+    def run() -> None:
+        loop = ClosedLoop(AssociativeMemory(784, device=images.device), progress=False)
+        loop.learn(images[:6])
+        loop.infer(noisy(images[:6], 0.6, 6)[0])
+
+    return sorted(once(run) for _ in range(3))[1]
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--large", help="a folder with 60,000 images, such as Fashion-MNIST")
+    parser.add_argument("--device", type=torch.device, default="cpu", help="faiss stays on the CPU")
+    options = parser.parse_args(argv)
+    torch.manual_seed(0)
+    (images, source), (large, large_source) = (
+        report.load(options.mnist),
+        report.many(60_000, options.large),
+    )
+    images, large, page = (
+        images.to(options.device),
+        large.to(options.device),
+        options.docs / "benchmarks.md",
+    )
+
+    floors: list[Row] = []
+    groups = (
+        affine_rows(images, floors),
+        nearest_rows(large, floors),
+        storing_rows(images, large),
+        other_rows(images),
+    )
+    rows = list(tqdm(itertools.chain(*groups), "speed"))
+    head = "work", "peer", "ours", "peer's", "ours / peer (range)", "target", "same answer"
+    caption = (
+        f"{report.hardware(options.device)}. Data: {source}; for the nearest encoder, "
+        f"{large_source}. The closed loop learns 6 digits and recalls 6 in "
+        f"{duration(loop_seconds(images))}."
+    )
+    report.write_table(page, "speed", head, rows, caption)
+    head_floors = "work", "one cue", f"{CUES:,} cues", "one product", "ratio"
+    report.write_table(
+        page, "floor", head_floors, floors, "The product is cues × keys, in float32."
+    )
+    caption = (
+        "The first call with the cue alone; and a batch's time with it, over its time without."
+    )
+    report.write_table(
+        page, "hard", ("memory", "blank", "huge", "tied"), hard_cues(images, large), caption
+    )
+    if options.device.type == "cpu" and sys.platform == "linux":
+        scale.write(page)
+
+
+if __name__ == "__main__":
+    main()
