@@ -34,7 +34,7 @@ def measure(count: int, size: tuple[int, int]) -> tuple[float, float, float]:
     ctypes.CDLL(None).malloc_trim(0)  # Freed memory that is still resident would hide growth.
     Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
     before = resident("VmRSS")
-    seconds = once(lambda: answers.append(memory(cues)))
+    seconds = once(lambda: answers.append(memory.recall(cues).value))
     extra = resident("VmHWM") - before - answers[0].nbytes / 1e6
     return seconds, extra, report.share((answers[0] == images[truth]).all(1))
 
@@ -54,7 +54,7 @@ def write(page: Path) -> None:
             )
         )
     caption = (
-        f"The first recall of {CUES:,} cues at σ = 0.3, on shifted, mirrored and resized copies of "
-        "the packaged digits. Memory is the peak beyond the patterns, the cues and the answers."
+        f"The first `recall` of {CUES:,} cues at σ = 0.3, on shifted, mirrored and resized copies "
+        "of the packaged digits. Memory is the peak beyond the patterns, the cues and the answers."
     )
     report.write_table(page, "scale", ("M", "d", "time", "memory", "recalled"), rows, caption)

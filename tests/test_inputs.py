@@ -136,6 +136,11 @@ def test_bad_input_is_named_and_stores_nothing(encoder, bad, message):
     assert same_state(snapshot(memory), before)
 
 
+def test_labels_that_would_be_rounded_are_refused():
+    with pytest.raises(ValueError, match="would round"):
+        AssociativeMemory(2, value_shape=()).store([1, 0], 2**24 + 1)
+
+
 def test_channels_last_images_are_not_mistaken_for_channels_first():
     with pytest.raises(ValueError, match="must end in"):
         AssociativeMemory((3, 8, 8)).store(torch.rand(2, 8, 8, 3))

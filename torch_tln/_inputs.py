@@ -112,6 +112,21 @@ def require_finite(name: str, tensor: Tensor, remedy: str = "") -> None:
         )
 
 
+def to_store(
+    name: str, data: Any, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype
+) -> Batch:
+    """`as_batch` for what must come back unchanged: finite, and with no integer rounded."""
+    tensor = as_tensor(name, data)
+    batch = as_batch(name, tensor, shape, device, dtype)
+    require_finite(name, batch.rows)
+    if not tensor.is_floating_point() and (tensor.to(dtype).long() != tensor.long()).any():
+        raise ValueError(
+            f"{name} hold integers that {dtype} would round. Build the memory with "
+            "dtype=torch.float64, or convert them yourself if rounding does no harm."
+        )
+    return batch
+
+
 def as_mask(mask: Any, cues: Batch, shape: tuple[int, ...]) -> Tensor:
     """Boolean rows: [1, d] for a mask shared by all cues, [B, d] for one per cue."""
     tensor = as_tensor("mask", mask)

@@ -123,11 +123,11 @@ class AssociativeMemory(Bank):
         return ids
 
     @uncompiled
-    def forget(self, ids: Data | int) -> None:
+    def forget(self, ids: Data | set[int] | int) -> None:
         """Remove these patterns without trace. The others keep their ids."""
 
         def prepare() -> tuple[Tensor, ...]:
-            wanted = _inputs.as_tensor("ids", ids).flatten()
+            wanted = _inputs.as_tensor("ids", list(ids) if isinstance(ids, set) else ids).flatten()
             if len(wanted) and (wanted.is_floating_point() or wanted.dtype == torch.bool):
                 raise ValueError(f"ids must be integers, as store() gave them, not {wanted.dtype}.")
             return (wanted.long().to(self.device),)
@@ -253,8 +253,7 @@ class AssociativeMemory(Bank):
 
     def _pairs(self, patterns: Data, values: Data | None) -> tuple[Batch, Tensor]:
         """Checked keys, and the rows of their values."""
-        keys = _inputs.as_batch("The patterns", patterns, self.shape, self.device, self.dtype)
-        _inputs.require_finite("The patterns", keys.rows)
+        keys = _inputs.to_store("The patterns", patterns, self.shape, self.device, self.dtype)
         if (values is None) != (self.value_shape is None):
             raise ValueError(
                 f"This memory has value_shape={self.value_shape}, but got "
@@ -262,8 +261,7 @@ class AssociativeMemory(Bank):
             )
         if self.value_shape is None:
             return keys, keys.rows
-        given = _inputs.as_batch("The values", values, self.value_shape, self.device, self.dtype)
-        _inputs.require_finite("The values", given.rows)
+        given = _inputs.to_store("The values", values, self.value_shape, self.device, self.dtype)
         if len(given.rows) != len(keys.rows):
             raise ValueError(
                 f"Got {len(keys.rows)} patterns and {len(given.rows)} values. Give one for each."

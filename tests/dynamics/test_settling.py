@@ -23,7 +23,7 @@ def test_recall_agrees_with_a_dense_solve(images, count, sigma, repeats):
     assert agree.float().mean() >= 0.999
 
 
-@given(st.integers(2, 9), any_parameters, seeds)
+@given(st.integers(2, 14), any_parameters, seeds)
 def test_no_early_exit_names_the_wrong_attractor(n, parameters, seed):
     """Search the edges of the proved sets: walk from an attractor until the proof gives out."""
     torch.manual_seed(seed)

@@ -41,6 +41,18 @@ def row_maxima(matrix: Any) -> Any:
     return matrix.amax(1) if isinstance(matrix, Tensor) else np.maximum.reduce(matrix, 1)
 
 
+def excess_over(y: Any, floor: Any, skipped: Any) -> tuple[Any, Any]:
+    """Per row, the sum and the maximum of relu(y - floor), but for the flat indices `skipped`."""
+    if not isinstance(y, Tensor) and y.size > 50_000:  # Here PyTorch's threads win.
+        total, highest = excess_over(*map(torch.from_numpy, (y, floor, skipped)))
+        return total.numpy(), highest.numpy()
+    excess = y - floor[:, None]
+    excess = excess.relu_() if isinstance(y, Tensor) else doubled_relu(excess) / 2
+    # A plain 0 on the right breaks the ONNX exporter.
+    excess.reshape(-1)[skipped] = namespace(y).zeros_like(floor)
+    return row_sums(excess), row_maxima(excess)
+
+
 def neighbour_sums(rows: Any) -> Any:
     """uₖ₋₁ + uₖ₊₁ for padded rows. It keeps a mirror-symmetric row symmetric to the last bit."""
     if isinstance(rows, Tensor):

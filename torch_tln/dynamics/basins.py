@@ -17,12 +17,20 @@ the three. Given Theorem 2's conditions, these sets flow to the attractor of the
 
    Until P reaches α, Ṗ ≥ κ - P, while an outside neuron has ẏ ≤ c - y. So P arrives before any
    of them wakes, and the state is then in set 1.
+
+3. P ≥ b ≥ α + √2 r, where r ≥ 0 bounds every drive but these two.
+
+   Write A = 1 + δ, which exceeds E = ε + δ, and S = Σu. Where the lower of the two, z, equals
+   α + √2 yₖ for a neuron with yₖ = r > 0, with N the sum of u over k's neighbours,
+   (z - √2 yₖ)˙ ≥ (√2 - 1)(A S - c) + E (Σu over z's neighbours - √2 N). S holds the pair, r and
+   k's other neighbours, and A α = c. That makes this at least zero whether k is next to z, next to
+   its partner (the case that needs √2) or further away. Meanwhile ṙ ≤ -r, so the rest dies out.
 """
 
 import math
 from typing import Any
 
-from torch_tln.dynamics.arrays import PAD, doubled_relu, namespace, row_sums
+from torch_tln.dynamics.arrays import PAD, doubled_relu, excess_over, namespace
 from torch_tln.dynamics.chain import Chain
 
 
@@ -38,16 +46,14 @@ def known_attractor(chain: Chain, y: Any) -> Any:
 
     alpha, kappa = chain.alpha, chain.c - 2 * (1 - chain.epsilon) * chain.alpha
     lead = doubled_relu(top - alpha) / 2
-    if chain.has_polytopes:
-        y = y - ((top - alpha - lead) * (chain.c / (kappa - alpha)))[:, None]  # for set 2
-    excess = doubled_relu(y).reshape(-1)
-    excess[window[1:4]] = xp.zeros_like(top)  # A plain 0 here breaks the ONNX exporter.
-    outside = row_sums(excess.reshape(count, width)) / 2
+    floor = (top - alpha - lead) * (chain.c / (kappa - alpha) if chain.has_polytopes else 0)
+    outside, highest = excess_over(y, floor, window[1:4])
 
     if chain.has_polytopes:
         at_peak = (outside <= lead) & (a2 <= 0) & (b > a) & ((b <= chain.beta) | (b2 <= 0))
         around = outside + (doubled_relu(a) - doubled_relu(b2)) / 2
-        known = at_peak | ((b - around >= alpha) & (b3 <= 0) & (top <= chain.beta) & (top > b2))
+        beside = (b - around >= alpha) & (b3 <= 0) & (top <= chain.beta) & (top > b2)
+        known = at_peak | beside | (b >= alpha + 1.42 * xp.maximum(highest, a))
     else:
         known = (outside <= 0) & (a <= 0) & _close(chain, top, b)
     return xp.where(known, peak + (towards - 1) // 2, -1)
