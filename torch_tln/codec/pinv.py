@@ -55,8 +55,8 @@ class PseudoInverseEncoder(Encoder):
             self._factor.extend(self.keys[kept:])
         else:
             self._factor = Factor(self.network.chain, self.keys)
-        if self.consolidated and 0 < kept == len(self.keys):
-            return
+        if self.consolidated and 0 < kept == len(self.keys) and self._smallest_radius() > 0:
+            return  # Only the dtype changed, and the trained map still recalls every key.
         retrain = self.consolidated and len(self.keys) > 0
         self._interpolate()
         if retrain:
@@ -117,15 +117,17 @@ class PseudoInverseEncoder(Encoder):
     def _own_radii(self, index: Tensor) -> Tensor:
         return torch.maximum(*self.radii(self.keys[index].to(self.drive_weight.dtype), index, 2))
 
+    def _smallest_radius(self) -> float:
+        return self._own_radii(torch.arange(len(self.keys), device=self.keys.device)).min().item()
+
     def _train(self, steps: int, progress: bool) -> bool:
         """Train from scratch, and keep the result unless it lowers the smallest radius."""
         if len(self.keys) < 2:
             return False
         weight, bias = consolidation.train(self.network.chain, self.keys, steps, progress)
-        everyone = torch.arange(len(self.keys), device=self.keys.device)
-        old, smallest = (self.drive_weight, self.drive_bias), self._own_radii(everyone).min()
+        old, smallest = (self.drive_weight, self.drive_bias), self._smallest_radius()
         self.drive_weight, self.drive_bias = lowered(weight, self.keys), lowered(bias, self.keys)
-        if self._own_radii(everyone).min() > smallest:
+        if self._smallest_radius() > smallest:
             self.consolidated = True
             return True
         self.drive_weight, self.drive_bias = old
