@@ -154,6 +154,9 @@ def checks(memories: Memories, page: Path, source: str, large: str | None) -> No
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--large", help="a folder with 60,000 images, such as Fashion-MNIST")
+    parser.add_argument(
+        "--skip-checks", action="store_true", help="leave out the slow dense solves"
+    )
     options = parser.parse_args(argv)
     torch.manual_seed(0)
     images, source = report.load(options.mnist)
@@ -165,7 +168,8 @@ def main(argv: list[str] | None = None) -> None:
 
     radii_table(memories, options.docs / "encoders.md", source)
     comparison(memories, options.docs, source)
-    checks(memories, options.docs / "benchmarks.md", source, options.large)
+    if not options.skip_checks:
+        checks(memories, options.docs / "benchmarks.md", source, options.large)
 
 
 if __name__ == "__main__":

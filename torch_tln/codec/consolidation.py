@@ -17,9 +17,12 @@ RIDGE = 0.3
 #: How sharp the soft minimum over faces is, at the first step and at the last.
 FACE_SHARPNESS = (8.0, 200.0)
 #: The same over patterns. A plain mean would sacrifice single patterns.
-PATTERN_SHARPNESS = 6.0
+PATTERN_SHARPNESS = 10.0
 #: Ever larger drives gain next to nothing, and are harder for the controller to reach.
 SCALE_PENALTY = 0.004
+#: Radii alone ignore how many faces are near, so Gaussian noise of this σ, in median limits, also
+#: counts, with this weight.
+NOISE, NOISE_WEIGHT = 0.2, 1.2
 
 
 def limits(keys: Tensor, index: Tensor) -> Tensor:
@@ -78,9 +81,12 @@ def train(chain: Chain, keys: Tensor, steps: int, progress: bool) -> tuple[Tenso
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
         first, last = FACE_SHARPNESS
         for step in tqdm(range(steps), "consolidate", disable=not progress, delay=0.5):
-            shares = _face_shares(chain, *drive(torch.float32), points, limit)
-            share = _soft_min(shares, first * (last / first) ** (step / steps))
+            a, b = drive(torch.float32)
+            y = torch.addmm(b, points, a.T)
+            faces = _face_distances(chain, a, y)
+            share = _soft_min(faces / limit[:, None], first * (last / first) ** (step / steps))
             loss = SCALE_PENALTY * log_scale - _soft_min(share, PATTERN_SHARPNESS)
+            loss = loss + NOISE_WEIGHT * _confusions(a, y, faces[:, -1])
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()
@@ -98,15 +104,21 @@ def _ridge_start(u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
     return (wanted - wanted.mean(0)).T @ (u * (s / (s * s + RIDGE))), wanted.mean(0)
 
 
-def _face_shares(
-    chain: Chain, weight: Tensor, bias: Tensor, points: Tensor, limit: Tensor
-) -> Tensor:
-    """Each pattern's distance to each of its faces, as a share of its limit: [M, n + 1]."""
-    own = torch.arange(len(points), device=points.device)
-    drive, normals = torch.addmm(bias, points, weight.T), polytopes.Normals.of(weight, 2)
-    return (
-        polytopes.face_distances(chain, drive, normals, own, own).clamp(-1e6, 1e6) / limit[:, None]
-    )
+def _face_distances(chain: Chain, weight: Tensor, drive: Tensor) -> Tensor:
+    """Each pattern's distance to each of its faces, with the plane last: [M, n + 1]."""
+    own, normals = torch.arange(len(drive), device=drive.device), polytopes.Normals.of(weight, 2)
+    return polytopes.face_distances(chain, drive, normals, own, own).clamp(-1e6, 1e6)
+
+
+def _confusions(weight: Tensor, drive: Tensor, plane: Tensor) -> Tensor:
+    """About how often noise lifts another neuron above a pattern's own, or crosses its plane."""
+    gram = weight @ weight.T
+    square = gram.diagonal()
+    apart = (square[:-1, None] + square - 2 * gram[:-1]).maximum(1e-6 * square.mean().detach())
+    lead = (drive.diagonal()[:, None] - drive) * apart.rsqrt()
+    # A pattern's own neuron adds a constant. The logistic curve stands in for the normal one.
+    chances = (-1.7 / NOISE * torch.cat([lead, plane[:, None]], 1)).clamp(min=-30).sigmoid()
+    return (chances.sum(1) + 0.5).log().mean()
 
 
 def _soft_min(values: Tensor, sharpness: float) -> Tensor:
