@@ -11,7 +11,6 @@ from torch_tln import _inputs
 from torch_tln._inputs import Batch, Data
 from torch_tln._numerics import (
     compute_dtype,
-    cosine,
     exact_products,
     is_abstract,
     uncompiled,
@@ -19,7 +18,7 @@ from torch_tln._numerics import (
 )
 from torch_tln.certify import Certificate, Failure, certificate, search
 from torch_tln.codec import ENCODERS, Encoder
-from torch_tln.codec.completion import identified
+from torch_tln.codec.completion import identified, key_similarity
 from torch_tln.codec.surrogate import soft_recall, straight_through
 from torch_tln.dynamics import CSTLN
 from torch_tln.dynamics.solver import SolverLike
@@ -169,10 +168,8 @@ class AssociativeMemory(Bank):
         with exact_products(self.device):
             batch, seen = self._cues(cues, mask)
             position = self._locate(batch.rows, seen, solver)
-            converged, row = position >= 0, position.clamp(min=0)
-            key = self.encoder.keys.index_select(0, row).to(batch.rows.dtype)
-            similarity = cosine(batch.rows.detach(), key if seen is None else key * seen)
-            details = self._ids_at(position), converged, similarity * converged
+            similarity = key_similarity(batch.rows.detach(), self.encoder.keys, seen, position)
+            details = self._ids_at(position), position >= 0, similarity
             value = self._value(batch, seen, position)
         return Recall(value, *(detail.reshape(batch.lead) for detail in details))
 

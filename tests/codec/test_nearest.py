@@ -117,6 +117,8 @@ def test_no_array_of_all_cues_by_all_patterns_is_built():
     assert max(sizes) <= 3000 * 12_000 / 10
 
 
-def test_cues_that_overflow_float64_are_refused():
+def test_a_close_call_that_overflows_float64_is_refused():
+    memory = nearest(torch.eye(3), dtype=torch.float64)
+    assert memory.recall([0, 1e200, 0]).index == 1
     with pytest.raises(ValueError, match="Rescale"):
-        nearest(torch.eye(3), dtype=torch.float64)([1e200, 0, 0])
+        memory([1e200, 1e200, 0])

@@ -1,9 +1,9 @@
-"""Partial cues: fill in what is missing, and refuse answers that the rest does not support."""
+"""Fill in what a cue is missing, and judge how well the rest supports an answer."""
 
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, lowered, precise
+from torch_tln._numerics import chunks, cosine, is_abstract, lowered, precise
 from torch_tln.codec.ranking import nearest_observed
 
 #: With fewer observed entries than this, the best match may well be chance.
@@ -33,6 +33,17 @@ def complete_from_span(cues: Tensor, keys: Tensor, mask: Tensor) -> Tensor:
         mixture = load / (power + ridge[..., None]) @ modes.mT
         filled.append((mixture @ p).flatten(0, 1))
     return torch.where(mask, cues, lowered(torch.cat(filled), cues))
+
+
+def key_similarity(cues: Tensor, keys: Tensor, mask: Tensor | None, index: Tensor) -> Tensor:
+    """The cosine [B] between each cue and keys[index] on the observed entries; zero for -1."""
+    similarities = []
+    for part in [slice(None)] if is_abstract(cues) else chunks(*cues.shape):
+        key = keys.index_select(0, index[part].clamp(min=0)).to(cues.dtype)
+        if mask is not None:
+            key = key * mask.expand_as(cues)[part]
+        similarities.append(cosine(cues[part], key))
+    return torch.cat(similarities) * (index >= 0)
 
 
 def identified(cues: Tensor, keys: Tensor, mask: Tensor, index: Tensor) -> Tensor:

@@ -91,15 +91,19 @@ def affine_radii(
     weight, bias = precise(drive.weight), precise(drive.bias)
     normals = polytopes.Normals.of(weight.T, norm)
     gamma = dot_error(cues.shape[1], cues.dtype)
+    # The noise's share of the drive is rounded too, which acts like a slightly longer normal.
+    blur = gamma * normals.neuron
+    normals = polytopes.Normals(normals.neuron + blur, normals.plane + _beside(blur))
     sides = []
     for part in chunks(len(cues), max(weight.shape)):
         p, own = precise(cues[part]), attractor[part].to(weight.device)
         y = torch.addmm(bias, p, weight)
         error = gamma * torch.addmm(bias.abs(), p.abs(), weight.abs())
-        radius = torch.stack(polytopes.side_radii(chain, y, normals, own, error))
-        # The noise is rounded too, in proportion to its size; this bounds its share.
-        reach = radius.amax(0).clamp(min=0).nan_to_num(posinf=0)[:, None]
-        error = error + gamma * reach * normals.neuron
         sides.append(torch.stack(polytopes.side_radii(chain, y, normals, own, error)))
     left, right = torch.cat(sides, 1).clamp(min=0) * (1 - dot_error(len(weight), torch.float64))
     return left, right
+
+
+def _beside(row: Tensor) -> Tensor:
+    """The sum of each inner entry's two neighbours, and zero at the ends."""
+    return nn.functional.pad(row[:-2] + row[2:], (1, 1))

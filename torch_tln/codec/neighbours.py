@@ -61,6 +61,8 @@ class Neighbours:
         q = cues - self.centre
         length = q.norm(dim=1)
         size, info = q.shape[1], torch.finfo(q.dtype)
+        if length.isinf().any():  # The squares of a huge cue overflow long before its scores do.
+            length = length.minimum(q.abs().amax(1) * size**0.5)
         underflow = (size * info.tiny) ** 0.5
         scale = (length + underflow) * (self.reach + underflow) + self.spread.square()
         doubt = 2 * (dot_error(size, q.dtype) * scale + size * info.tiny)

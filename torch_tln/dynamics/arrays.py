@@ -34,7 +34,7 @@ def doubled_relu(y: Any) -> Any:
 
 
 def row_sums(matrix: Any) -> Any:
-    return matrix.sum(1) if isinstance(matrix, Tensor) else np.einsum("ij->i", matrix)
+    return matrix.sum(1) if isinstance(matrix, Tensor) else np.add.reduce(matrix, 1)
 
 
 def row_maxima(matrix: Any) -> Any:
