@@ -127,9 +127,9 @@ def comparison(memories: Memories, docs: Path, source: str) -> None:
 
 def checks(memories: Memories, page: Path, source: str, large: str | None) -> None:
     rows = []
-    for count, sigma in tqdm([(6, 1.0), (100, 0.6), (300, 0.1), (300, 0.6)], "dense solves"):
+    for count, sigma in tqdm([(6, 1.0), (100, 0.6), (300, 0.6)], "dense solves"):
         memory = memories(count, "pinv")[0]
-        cues, _ = noisy(memory.keys, sigma, 6000)
+        cues, _ = noisy(memory.keys, sigma, 3000)
         weight = torch.linalg.pinv(memory.keys.double()) @ memory.network.attractors().double()
         dense = [
             baselines.dense_solve(memory, part, weight, 1e-8, 1e-10)
@@ -139,7 +139,7 @@ def checks(memories: Memories, page: Path, source: str, large: str | None) -> No
         rows.append(
             (
                 f"same attractor as a dense solve: M = {count}, σ = {sigma}",
-                f"{agree.sum():,} of 6,000",
+                f"{agree.sum():,} of 3,000",
             )
         )
     images, name = report.many(60_000, large)

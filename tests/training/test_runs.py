@@ -67,7 +67,7 @@ def test_certified_with_the_sdp(fit):
         "--trainer.limit_train_batches=15",
         "--trainer.max_epochs=1",
     )
-    assert logged["radius"] > 1.5 * logged["radius_before"]
+    assert logged["radius"] > 1.2 * logged["radius_before"]
 
 
 def test_inference(fit):

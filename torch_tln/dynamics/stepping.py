@@ -16,8 +16,9 @@ from torch_tln.dynamics.arrays import (
 )
 from torch_tln.dynamics.chain import Chain
 
-#: Local error allowed per step, relative to c + |y|.
-TOLERANCE = 0.012
+#: Local error allowed per step, relative to c + |y|. At four times this, a fragile memory's
+#: recall differs from an exact solve for nearly one noisy cue in a thousand.
+TOLERANCE = 0.003
 
 
 def velocity(chain: Chain, y: Any) -> Any:
