@@ -85,6 +85,7 @@ def test_the_layers_train_under_bfloat16_autocast(encoder):
     assert torch.equal(inside, MemoryAttention(encoder=encoder)(x, x))
 
 
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build, but no GPU")
 def test_fake_cuda_tensors_meet_no_cpu_tensor(images, encoder):
     memory, layer = filled(images[:6], encoder=encoder), MemoryAttention(encoder=encoder).eval()
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
