@@ -16,12 +16,12 @@ from torch_tln._numerics import (
     uncompiled,
     updating,
 )
-from torch_tln.certify import Certificate, Failure, certificate, search
+from torch_tln.certify import Certificate, Failure, certificate, failure
 from torch_tln.codec import ENCODERS, Encoder
-from torch_tln.codec.completion import identified, key_similarity
-from torch_tln.codec.surrogate import soft_recall, straight_through
 from torch_tln.dynamics import CSTLN
 from torch_tln.dynamics.solver import SolverLike
+from torch_tln.search.soft import soft_recall, straight_through
+from torch_tln.search.support import identified, key_similarity
 from torch_tln.storage import files
 from torch_tln.storage.bank import Bank
 from torch_tln.storage.distributed import gathered
@@ -204,7 +204,7 @@ class AssociativeMemory(Bank):
         """Search for the smallest noise that really changes a recall: the bound from above."""
         with updating(self.device):
             batch, position = self._subjects(cues)
-            radius, noise = search.find_failure(self.encoder, batch.rows, position, norm)
+            radius, noise = failure.find_failure(self.encoder, batch.rows, position, norm)
         return Failure(radius.reshape(batch.lead), noise.reshape(*batch.lead, *batch.form))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_tln._numerics import chunks, dot_error, precise
-from torch_tln.codec.ranking import nearest_observed
 from torch_tln.dynamics import CSTLN, Chain, polytopes
+from torch_tln.search.ranking import nearest_observed
 
 
 class Affine(NamedTuple):

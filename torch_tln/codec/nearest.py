@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_tln._numerics import exact_products, is_abstract
 from torch_tln.codec.encoder import Affine, Encoder
-from torch_tln.codec.neighbours import Neighbours, nearest_traceable
-from torch_tln.codec.voronoi import voronoi_radius
+from torch_tln.search.neighbours import Neighbours, nearest_traceable
+from torch_tln.search.voronoi import voronoi_radius
 
 
 class NearestEncoder(Encoder):

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch_tln._inputs import one_of, positive
 from torch_tln._numerics import compute_dtype, no_autocast, uncompiled
 from torch_tln.codec import ENCODERS
-from torch_tln.codec.surrogate import nearness, normalised, straight_through
 from torch_tln.dynamics import CSTLN, Chain, Solver
 from torch_tln.dynamics.settling import attractor_of, tamed
+from torch_tln.search.soft import nearness, normalised, straight_through
 
 CHAIN = Chain()
 

@@ -11,9 +11,9 @@ from torch_tln._inputs import one_of, require_finite
 from torch_tln._numerics import lowered, rounded_down, uncompiled
 from torch_tln.certify.lyapunov import DOMAINS, Sector, Unproved, verify
 from torch_tln.certify.sdp import Basins, noise_radius
-from torch_tln.codec.surrogate import straight_through
 from torch_tln.dynamics import CSTLN
 from torch_tln.nn.margin import paired
+from torch_tln.search.soft import straight_through
 
 #: Not Clarabel: diffcp 1.1 returns its semidefinite duals permuted, which spoils any gradient.
 SOLVER = {"solve_method": "SCS", "eps": 1e-7, "max_iters": 50_000}

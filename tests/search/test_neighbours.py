@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import distances, filled, limits, noisy, seeds
-from torch_tln.codec.neighbours import Neighbours
+from torch_tln.search.neighbours import Neighbours
 
 
 def nearest(keys, **options):

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_tln._numerics import chunks, compute_dtype, dot_error, has_float64, row_argmax
-from torch_tln.codec.ranking import challenge
-from torch_tln.codec.screen import GROUP, Screen
+from torch_tln.search.ranking import challenge
+from torch_tln.search.screen import GROUP, Screen
 
 #: Cues searched at a time.
 BATCH = 1024

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_tln._numerics import chunks, dot_error, precise
-from torch_tln.codec.neighbours import Neighbours
-from torch_tln.codec.ranking import TILE
 from torch_tln.dynamics.polytopes import DUAL
+from torch_tln.search.neighbours import Neighbours
+from torch_tln.search.ranking import TILE
 
 #: A matrix product's result is used if its error bound is below this share of it.
 SHARP = 1e-9

@@ -1,0 +1,1 @@
+"""Exact nearest neighbours, for the memory and the layers alike."""
