@@ -1,5 +1,6 @@
 """The three numbers that define a chain, and the constants that follow from them."""
 
+import math
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -59,6 +60,41 @@ class Chain:
                 f"{purpose} needs an invariant polytope, and epsilon={self.epsilon} with "
                 f"delta={self.delta} has none. Raise epsilon or delta, or certify with "
                 'method="sdp", which needs no polytope.'
+            )
+
+    @property
+    def kappa(self) -> float:
+        """κ = c - 2(1 - ε)α. Until it reaches α, the largest drive rises at least at κ - α."""
+        return self.c - 2 * (1 - self.epsilon) * self.alpha
+
+    @property
+    def _headroom(self) -> float:
+        """(κ - α) / α = δ - 2(1 - ε), in a form that loses no digits where it is near zero."""
+        return math.fsum((self.delta, 2 * self.epsilon, -2))
+
+    @property
+    def has_cone(self) -> bool:
+        """The cone's condition κ > α, or δ > 2(1 - ε). Every chain with polytopes meets it."""
+        return self._headroom > 0
+
+    @property
+    def mu(self) -> float:
+        """μ = max(cα / (2(κ - α)), α / √3), the cone's offset. It is infinite without a cone."""
+        if not self.has_cone:
+            return math.inf
+        return max(self.c / (2 * self._headroom), self.alpha / math.sqrt(3))
+
+    @property
+    def lam(self) -> float:
+        """λ = 1 + μ / c, the cone's slope where all drives are negative."""
+        return 1 + self.mu / self.c
+
+    def require_cone(self, purpose: str) -> None:
+        if not self.has_cone:
+            raise ValueError(
+                f"{purpose} needs delta > 2 (1 - epsilon), which epsilon={self.epsilon} with "
+                f"delta={self.delta} does not meet. Raise epsilon or delta, or certify with "
+                'method="sdp", which has no such condition.'
             )
 
     def targets(self, weights: Tensor) -> Tensor:
