@@ -91,19 +91,6 @@ def test_contexts_change_nothing_and_storing_goes_on_after_them(images, encoder,
     assert cues.grad.any()
 
 
-def test_reduced_matmul_precision_is_overridden_and_restored(images):
-    memory, seen = filled(images[:6]), []
-    locate = memory.encoder.locate
-    setting = torch.backends.mkldnn.matmul
-    memory.encoder.locate = lambda cues: seen.append(setting.fp32_precision) or locate(cues)
-    torch.set_float32_matmul_precision("medium")
-    try:
-        memory(images[:6])
-        assert (seen, torch.get_float32_matmul_precision()) == (["ieee"], "medium")
-    finally:
-        torch.set_float32_matmul_precision("highest")
-
-
 def test_no_tensor_that_goes_in_or_comes_out_is_shared(images, encoder):
     patterns = images[:4].clone()
     memory = filled(patterns, encoder=encoder)

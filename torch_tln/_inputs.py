@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_tln._numerics import is_abstract
+from torch_tln._transforms import plain
 
 #: A tensor, a NumPy array or nested lists.
 Data = Tensor | np.ndarray | Sequence[Any]
@@ -51,11 +52,13 @@ def as_tensor(name: str, data: Any) -> Tensor:
         if len({row.shape for row in data}) > 1:
             raise ValueError(f"The tensors in {name} differ in shape; give them all one shape.")
         data = torch.stack(list(data))
+    if isinstance(data, torch.fx.Proxy):
+        raise ValueError("torch.fx.symbolic_trace cannot follow a recall. Use torch.export.export.")
     if not isinstance(data, Tensor):
         try:
             array = np.asarray(data)
-            plain = array.astype(array.dtype.newbyteorder("="), order="C", copy=True)
-            data = torch.from_numpy(plain)
+            native = array.astype(array.dtype.newbyteorder("="), order="C", copy=True)
+            data = torch.from_numpy(native)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must be a tensor, an array or evenly nested lists of numbers: {error}"
@@ -116,7 +119,7 @@ def to_store(
     name: str, data: Any, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype
 ) -> Batch:
     """`as_batch` for what must come back unchanged: finite, and with no integer rounded."""
-    tensor = as_tensor(name, data)
+    tensor = plain(as_tensor(name, data))
     batch = as_batch(name, tensor, shape, device, dtype)
     require_finite(name, batch.rows)
     if not tensor.is_floating_point() and (tensor.to(dtype).long() != tensor.long()).any():

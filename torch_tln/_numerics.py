@@ -1,7 +1,7 @@
 """Which precision a computation runs in, and how large its temporaries may grow."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -60,51 +60,9 @@ def chunks(count: int, width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, max(1, count), step))
 
 
-@contextmanager
-def no_autocast(device: torch.device) -> Iterator[None]:
+def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     active = device.type != "meta" and torch.is_autocast_enabled(device.type)
-    with torch.autocast(device.type, enabled=False) if active else nullcontext():
-        yield
-
-
-@contextmanager
-def exact_products(device: torch.device) -> Iterator[None]:
-    """Matrix products in full precision, whatever autocast or TF32 setting the caller has.
-
-    The certificates and the nearest-pattern search bound their round-off, and those bounds are
-    for IEEE arithmetic.
-    """
-    library: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    reduced = not torch.compiler.is_compiling() and library.matmul.fp32_precision not in (
-        "ieee",
-        "none",
-    )
-    with no_autocast(device), _ieee_products() if reduced else nullcontext():
-        yield
-
-
-@contextmanager
-def _ieee_products() -> Iterator[None]:
-    """PyTorch has an older, global setting and one per backend, and checks that they agree."""
-    libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
-    backends = [library.matmul for library in libraries]
-    before, overall = [backend.fp32_precision for backend in backends], "highest"
-    with suppress(RuntimeError):  # raised if only the newer ones were set
-        overall = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(overall)
-        for backend, precision in zip(backends, before, strict=True):
-            backend.fp32_precision = precision
-
-
-@contextmanager
-def updating(device: torch.device) -> Iterator[None]:
-    """For changes to what is stored: no gradients, and tensors that outlive `inference_mode`."""
-    with torch.inference_mode(False), torch.no_grad(), exact_products(device):
-        yield
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
 def row_argmax(matrix: Tensor) -> Tensor:

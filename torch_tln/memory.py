@@ -1,32 +1,33 @@
 """The associative memory."""
 
+import math
 import os
 import warnings
-from typing import NamedTuple, Self
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torch_tln import _inputs
 from torch_tln._inputs import Batch, Data
-from torch_tln._numerics import (
-    compute_dtype,
-    exact_products,
-    is_abstract,
-    uncompiled,
-    updating,
-)
+from torch_tln._numerics import is_abstract, uncompiled
+from torch_tln._products import exact_products, updating
+from torch_tln._transforms import plain, refuse_tracing
 from torch_tln.certify import Certificate, Failure, certificate, failure
 from torch_tln.codec import ENCODERS, Encoder
 from torch_tln.dynamics import CSTLN
 from torch_tln.dynamics.solver import SolverLike
-from torch_tln.search.soft import soft_recall, straight_through
-from torch_tln.search.support import identified, key_similarity
+from torch_tln.recall import direct, operator
+from torch_tln.recall.direct import Question
 from torch_tln.storage import files
-from torch_tln.storage.bank import Bank
+from torch_tln.storage.bank import Bank, rounding
 from torch_tln.storage.distributed import gathered
-from torch_tln.storage.header import checked_header
-from torch_tln.storage.rollback import rollback
+from torch_tln.storage.header import Header
+from torch_tln.storage.layout import Layout, require_finite_cues
+from torch_tln.storage.module import BankModule
 
 
 class FragileMemoryWarning(UserWarning):
@@ -46,7 +47,7 @@ class Recall(NamedTuple):
     similarity: Tensor
 
 
-class AssociativeMemory(Bank):
+class AssociativeMemory(BankModule):
     """Stores patterns one at a time, restores them from noisy or partial cues, and proves how much
     noise each survives.
 
@@ -78,26 +79,17 @@ class AssociativeMemory(Bank):
         if not isinstance(encoder, Encoder):
             _inputs.one_of("encoder, unless it is a torch_tln.Encoder,", encoder, ENCODERS)
             encoder = ENCODERS[encoder]()
-        super().__init__(
+        network = CSTLN(1, epsilon=epsilon, delta=delta, c=c, device=device, dtype=dtype)
+        layout = Layout(
             _inputs.as_shape("shape", shape),
             None if value_shape is None else _inputs.as_shape("value_shape", value_shape),
-            CSTLN(1, epsilon=epsilon, delta=delta, c=c, device=device, dtype=dtype),
-            encoder,
-            None if capacity is None else _inputs.positive_int("capacity", capacity),
+            network.bias.device,
             dtype or torch.get_default_dtype(),
         )
-        self.sync = sync
-        self._warned = False
-
-    @property
-    def keys(self) -> Tensor:
-        """A copy of the stored patterns [M, *shape], oldest first, as `ids` is."""
-        return self.encoder.keys.reshape(len(self), *self.shape).clone()
-
-    @property
-    def values(self) -> Tensor:
-        """A copy of the stored values [M, *value_shape]; without a `value_shape`, the keys."""
-        return self.decoder.values.reshape(len(self), *self._value_form(self.shape)).clone()
+        capacity = None if capacity is None else _inputs.positive_int("capacity", capacity)
+        super().__init__(Bank(layout, network, encoder), capacity, sync)
+        self._warned = self._warned_of_rounding = False
+        self._ticket = operator.ticket_for(weakref.ref(self))
 
     @uncompiled
     def store(self, patterns: Data, values: Data | None = None) -> Tensor:
@@ -105,17 +97,19 @@ class AssociativeMemory(Bank):
 
         Ids count up from 0 and never change or return. A pattern stored already gives its old id.
         """
+        refuse_tracing()
         lead: list[int] = []
 
         def prepare() -> tuple[Tensor, ...]:
-            keys, rows = self._pairs(patterns, values)
+            keys, rows = self.own_bank.layout.pairs(patterns, values)
             lead.extend(keys.lead)
             return (keys.rows,) if self.value_shape is None else (keys.rows, rows)
 
         with updating(self.device):
-            rows, own = gathered(prepare, self.sync)
-            ids = self._append(rows[0], rows[-1])[own].reshape(lead)
-            weakness = None if self._warned else self.encoder.weakness()
+            rows, own = gathered(self, prepare)
+            ids = self._bank.store(rows[0], rows[-1], self.capacity)[own].reshape(lead)
+            with self._bank.lock:
+                weakness = None if self._warned else self.encoder.weakness()
         if weakness:
             self._warned = True
             warnings.warn(weakness, FragileMemoryWarning, stacklevel=3)
@@ -129,31 +123,30 @@ class AssociativeMemory(Bank):
             wanted = _inputs.as_tensor("ids", list(ids) if isinstance(ids, set) else ids).flatten()
             if len(wanted) and (wanted.is_floating_point() or wanted.dtype == torch.bool):
                 raise ValueError(f"ids must be integers, as store() gave them, not {wanted.dtype}.")
-            return (wanted.long().to(self.device),)
+            return (wanted.long().to(self.own_bank.layout.device),)
 
         with updating(self.device):
-            self._remove(gathered(prepare, self.sync)[0][0])
+            self._bank.forget(gathered(self, prepare)[0][0])
 
     def consolidate(self, *, progress: bool = True) -> bool:
         """Retrain the encoder for the largest certified radii, and say whether it changed.
 
         The old encoder stays if training is interrupted or would not raise the smallest radius.
         """
-        self._require_patterns()
-        with updating(self.device), rollback(self):
+        with self.own_bank.changing():
+            self._bank.require_patterns()
             return self.encoder.consolidate(progress)
 
-    @uncompiled
     def forward(self, cues: Data, *, mask: Data | None = None) -> Tensor:
         """The stored value for each cue, bit for bit; zeros if it reaches no attractor.
 
         In training mode, cues that need a gradient get that of a soft nearest-key recall.
         """
-        with exact_products(self.device):
-            batch, seen = self._cues(cues, mask)
-            return self._value(batch, seen, self._locate(batch.rows, seen, None))
+        value = self._ask(cues, mask, details=False)[0]
+        if self.__dict__.get("_is_fsdp_managed_module") and isinstance(cues, Tensor):
+            return self._in_precision_of(cues, value)
+        return value
 
-    @uncompiled
     def recall(
         self, cues: Data, *, mask: Data | None = None, solver: SolverLike | None = None
     ) -> Recall:
@@ -165,46 +158,44 @@ class AssociativeMemory(Bank):
             solver: Asks for a plain torchdiffeq solve: a method's name, a `Solver`, or a dict of
                 its fields.
         """
-        with exact_products(self.device):
-            batch, seen = self._cues(cues, mask)
-            position = self._locate(batch.rows, seen, solver)
-            similarity = key_similarity(batch.rows.detach(), self.encoder.keys, seen, position)
-            details = self._ids_at(position), position >= 0, similarity
-            value = self._value(batch, seen, position)
-        return Recall(value, *(detail.reshape(batch.lead) for detail in details))
+        value, index, similarity = self._ask(cues, mask, details=True, solver=solver)
+        return Recall(value, index, index >= 0, similarity)
 
     def trajectory(self, cues: Data, times: Data, *, solver: SolverLike | None = None) -> Tensor:
         """The network's states [T, ..., n] at `times` [T], from the cues' targets."""
-        with exact_products(self.device):
-            batch, _ = self._cues(cues, None)
-            start = self.encoder(batch.rows).reshape(*batch.lead, self.network.n)
-            return self.network.trajectory(start, times, solver=solver)
+        bank = self.bank
+        with bank.lock, exact_products(bank.layout.device):
+            bank.require_patterns()
+            batch, _ = bank.layout.cues(cues)
+            require_finite_cues(batch.rows)
+            start = bank.encoder(batch.rows).reshape(*batch.lead, bank.network.n)
+            return bank.network.trajectory(start, times, solver=solver)
 
     def certify(
         self,
         cues: Data | None = None,
         *,
-        method: str = "lp",
+        method: str | None = None,
         norm: float = 2,
         domain: str = "slab",
     ) -> Certificate:
         """A radius of noise that provably does no harm, per stored pattern or per cue.
 
         Args:
-            method: `"lp"` (Theorem 4), `"sdp"` (Theorem 1), or `"best"`, the largest that applies.
+            method: `"cone"`, `"lp"` (Theorem 4), `"sdp"` (Theorem 1), or `"best"`, the largest that
+                applies. The default is `"cone"` for the cone encoder and `"lp"` for the others.
             norm: 1, 2 or `math.inf`.
             domain: For the SDP, `"slab"` or the paper's `"ellipsoid"`.
         """
-        with updating(self.device):
-            batch, position = self._subjects(cues)
-            proof = certificate.certify(self.encoder, batch.rows, position, method, norm, domain)
-        return proof.reshaped(batch.lead, self._ids_at(position))
+        with self._examining(cues) as (bank, batch, position):
+            method = bank.encoder.certificate if method is None else method
+            proof = certificate.certify(bank.encoder, batch.rows, position, method, norm, domain)
+            return proof.reshaped(batch.lead, bank.contents.ids_at(position))
 
     def find_failure(self, cues: Data | None = None, *, norm: float = 2) -> Failure:
         """Search for the smallest noise that really changes a recall: the bound from above."""
-        with updating(self.device):
-            batch, position = self._subjects(cues)
-            radius, noise = failure.find_failure(self.encoder, batch.rows, position, norm)
+        with self._examining(cues) as (bank, batch, position):
+            radius, noise = failure.find_failure(bank.encoder, batch.rows, position, norm)
         return Failure(radius.reshape(batch.lead), noise.reshape(*batch.lead, *batch.form))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -222,7 +213,7 @@ class AssociativeMemory(Bank):
     ) -> Self:
         """Read what `save` wrote. If it had an encoder of your own, pass a new one of that kind."""
         state = files.read(path)
-        header = checked_header(state)
+        header = Header.read(state["header"])
         if encoder is None and header.encoder not in ENCODERS:
             raise ValueError(f"{path} was saved with a {header.encoder}; pass one as `encoder`.")
         memory = cls(
@@ -244,71 +235,69 @@ class AssociativeMemory(Bank):
         )
         return f"shape={self.shape}, stored={len(self)}{given}, dtype={self.dtype}"
 
-    def _require_patterns(self) -> None:
-        if len(self) == 0:
-            raise ValueError("The memory is empty. Call store() first.")
-
-    def _pairs(self, patterns: Data, values: Data | None) -> tuple[Batch, Tensor]:
-        """Checked keys, and the rows of their values."""
-        keys = _inputs.to_store("The patterns", patterns, self.shape, self.device, self.dtype)
-        if (values is None) != (self.value_shape is None):
-            raise ValueError(
-                f"This memory has value_shape={self.value_shape}, but got "
-                f"{'no values' if values is None else 'values'}. Give both or neither."
-            )
-        if self.value_shape is None:
-            return keys, keys.rows
-        given = _inputs.to_store("The values", values, self.value_shape, self.device, self.dtype)
-        if len(given.rows) != len(keys.rows):
-            raise ValueError(
-                f"Got {len(keys.rows)} patterns and {len(given.rows)} values. Give one for each."
-            )
-        return keys, given.rows
-
-    def _cues(self, cues: Data, mask: Data | None) -> tuple[Batch, Tensor | None]:
-        """Checked cues, with zeros where they were not observed, and the mask's rows."""
-        self._require_patterns()
-        dtype, seen = compute_dtype(self.dtype), None
-        batch = _inputs.as_batch("The cues", cues, self.shape, self.device, dtype)
-        if mask is not None:
-            seen = _inputs.as_mask(mask, batch, self.shape)
-            batch = batch._replace(rows=torch.where(seen, batch.rows, 0))
-        _inputs.require_finite("The cues", batch.rows, ", or hide them with `mask`")
-        return batch, seen
-
-    def _subjects(self, cues: Data | None) -> tuple[Batch, Tensor]:
-        """What to certify or attack, and the attractor that each should reach."""
-        if cues is None:
-            batch, _ = self._cues(self.encoder.keys.view(len(self), *self.shape), None)
-            return batch, torch.arange(len(self), device=self.device)
-        batch, _ = self._cues(cues, None)
-        return batch, self._locate(batch.rows, None, None)
-
-    def _locate(self, cues: Tensor, mask: Tensor | None, solver: SolverLike | None) -> Tensor:
-        """The attractor [B] of each cue, or -1."""
-        whole = cues = cues.detach()
-        if not is_abstract(cues) and len(cues) == 0:
-            return self.ids[:0]
-        if mask is not None:
-            whole = self.encoder.complete(cues, mask)
-        if solver is None:
-            position = self.encoder.locate(whole)
+    def _ask(
+        self, cues: Data, mask: Data | None, details: bool, solver: SolverLike | None = None
+    ) -> list[Tensor]:
+        """The values and any details, in the shape of the cues."""
+        compiling = torch.compiler.is_compiling()
+        if (
+            compiling
+            and not torch.compiler.is_exporting()
+            and not (solver is None and self.at_rest)
+        ):
+            return torch.compiler.disable(self._ask)(cues, mask, details, solver)
+        refuse_tracing()
+        bank = self._bank if compiling else self.bank
+        batch, seen = bank.layout.cues(cues, mask)
+        gradient = self.training and batch.rows.requires_grad and torch.is_grad_enabled()
+        question, layout = Question(details, gradient, solver), bank.layout
+        if not compiling:
+            with bank.lock:
+                answers = direct.answer(bank, batch.rows, seen, question)
+        elif torch.compiler.is_exporting():
+            answers = direct.answer(bank, batch.rows, seen, question)
         else:
-            position = self.network.settle(self.encoder(whole), solver=solver).index
-        if mask is None:
-            return position
-        supported = identified(cues, self.encoder.keys, mask, position.clamp(min=0))
-        return torch.where(supported, position, -1)
+            rows = batch.rows if gradient else batch.rows.detach()
+            width = math.prod(layout.shape if layout.value_shape is None else layout.value_shape)
+            answers = operator.recall(rows, seen, self._ticket, width, layout.dtype, *question[:2])
+            answers = answers[: 3 if details else 1]
+        results = [layout.shaped(answers[0], batch), *(a.reshape(batch.lead) for a in answers[1:])]
+        if self.__dict__.get("_is_replica") and isinstance(cues, Tensor):
+            return [result.to(cues.device) for result in results]  # `DataParallel` has one bank.
+        return results
 
-    def _ids_at(self, position: Tensor) -> Tensor:
-        return torch.where(position >= 0, self.ids[position.clamp(min=0)], -1)
+    def _in_precision_of(self, cues: Tensor, value: Tensor) -> Tensor:
+        """FSDP's mixed precision runs the layers on both sides of the memory in the cues' dtype."""
+        if cues.dtype not in (torch.float16, torch.bfloat16):
+            return value
+        cast = value.to(cues.dtype)
+        if not (torch.compiler.is_compiling() or is_abstract(value) or self._warned_of_rounding):
+            self._warned_of_rounding, stored = True, self.values
+            if loss := rounding(stored, stored.to(cues.dtype)):
+                warnings.warn(
+                    f"Under FSDP the memory answers in the cues' {cues.dtype}, which rounds {loss} "
+                    "in its values. Use recall() for the exact ones.",
+                    stacklevel=2,
+                )
+        return cast
 
-    def _value(self, cues: Batch, mask: Tensor | None, position: Tensor) -> Tensor:
-        value = self.decoder.read(position)
-        if self.training and cues.rows.requires_grad and torch.is_grad_enabled():
-            stored = self.encoder.keys, self.decoder.values
-            value = straight_through(value, soft_recall(cues.rows, *stored, mask))
-        return value.reshape((*cues.lead, *self._value_form(cues.form)))
+    @contextmanager
+    def _examining(self, cues: Data | None) -> Iterator[tuple[Bank, Batch, Tensor]]:
+        """What to certify or attack, and the attractor that each should reach."""
+        refuse_tracing()
+        bank = self.bank
+        with bank.lock, updating(bank.layout.device):
+            bank.require_patterns()
+            keys = bank.contents.keys
+            if cues is None:
+                batch, _ = bank.layout.cues(keys.view(len(keys), *self.shape))
+                yield bank, batch, torch.arange(len(keys), device=keys.device)
+            else:
+                batch, _ = bank.layout.cues(plain(_inputs.as_tensor("The cues", cues)))
+                yield bank, batch, direct.locate(bank, batch.rows.detach())
 
-    def _value_form(self, form: tuple[int, ...]) -> tuple[int, ...]:
-        return form if self.value_shape is None else self.value_shape
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_ticket": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_ticket": operator.ticket_for(weakref.ref(self))})

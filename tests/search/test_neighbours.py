@@ -22,7 +22,7 @@ def test_the_screened_search_is_exact(images, sigma, scale):
     memory = nearest(keys)
     expected = torch.cdist(cues.double() / scale, keys.double() / scale).argmin(1)
     assert torch.equal(memory.recall(cues).index, expected)
-    assert scale < 1e-20 or memory.encoder._neighbours.screen is not None
+    assert scale < 1e-20 or memory.encoder.search.screen is not None
 
 
 def test_the_screen_bounds_every_score_and_rules_most_out(images):

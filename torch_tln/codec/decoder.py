@@ -15,13 +15,12 @@ class Decoder(nn.Module):
     cancels exactly at an attractor.
     """
 
-    values: Tensor
     network: CSTLN
 
     def __init__(self, network: CSTLN, values: Tensor) -> None:
         super().__init__()
         self.__dict__["network"] = network  # a reference; the memory owns the submodule
-        self.register_buffer("values", values, persistent=False)
+        self.values = values  # the same; the memory keeps it current
 
     @property
     def weight(self) -> Tensor:

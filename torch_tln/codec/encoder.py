@@ -1,12 +1,14 @@
 """The interface between a memory and its encoder."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torch_tln._holding import Holder
 from torch_tln._numerics import chunks, dot_error, precise
 from torch_tln.dynamics import CSTLN, Chain, polytopes
+from torch_tln.search.neighbours import Neighbours
 from torch_tln.search.ranking import nearest_observed
 
 
@@ -17,26 +19,42 @@ class Affine(NamedTuple):
     bias: Tensor
 
 
-class Encoder(nn.Module):
+class Encoder(Holder):
     """Maps cues to target states, from which the network settles on the right attractor.
 
     Subclass it and implement `forward`; everything else has a default. The memory keeps two
     attributes current: `keys` [M, d], where row m belongs to attractor m, and `network`, a `CSTLN`
     of M + 1 neurons. Cues arrive flat and finite, in float32 or float64.
+
+    Buffers that you register follow `.to()` and are saved. They are taken to depend on the keys, so
+    they are left out of `buffers()`, where other tools would average or broadcast them.
     """
 
-    keys: Tensor
     network: CSTLN
+    #: The method that `certify` uses by default.
+    certificate = "lp"
+    #: Whether `locate` raises a ValueError for cues that are not finite, which saves a pass.
+    checks_cues = False
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("keys", torch.empty(0, 0, device="cpu"), persistent=False)
+        self.keys = torch.empty(0, 0, device="cpu")
+        self.search = Neighbours(self.keys)
 
     def attach(self, network: CSTLN) -> None:
         """Called once, by the memory that takes this encoder."""
         if "network" in self.__dict__:
             raise ValueError("This encoder already serves a memory. Build a new one for each.")
         self.__dict__["network"] = network  # a reference; the memory owns the submodule
+
+    def hold(self, search: Neighbours) -> None:
+        """Called by the memory with the search over its keys, whenever those change or move."""
+        self.__dict__.update(keys=search.keys, search=search)
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """Called by the memory in place of `fit` on loading, with this module's saved entries."""
+        self.fit(0)
+        self.load_state_dict(state, strict=False)
 
     def fit(self, kept: int) -> None:
         """Catch up with `keys`, whose first `kept` rows are the ones seen last time.
@@ -67,12 +85,14 @@ class Encoder(nn.Module):
             f"{type(self).__name__} has no affine() map, which this certificate needs."
         )
 
+    def drive(self) -> Affine:
+        """The affine map from a cue to the drive y = W x + θ of its target x."""
+        chain, (weight, bias) = self.network.chain, self.affine()
+        return Affine(chain.couple(weight), chain.couple(bias) + chain.c)
+
     def radii(self, cues: Tensor, attractor: Tensor, norm: float) -> tuple[Tensor, Tensor]:
         """Float64 left and right radii [B] within which a cue is proved to reach `attractor`."""
-        chain = self.network.chain
-        weight, bias = self.affine()
-        drive = Affine(chain.couple(weight), chain.couple(bias) + chain.c)
-        return affine_radii(chain, drive, cues, attractor, norm)
+        return affine_radii(self.network.chain, self.drive(), cues, attractor, norm)
 
     def consolidate(self, progress: bool) -> bool:
         """Retrain for larger radii, and say whether anything changed."""
@@ -81,6 +101,12 @@ class Encoder(nn.Module):
     def weakness(self) -> str | None:
         """Why the memory has become fragile and what to do about it, if it has."""
         return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"search": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"search": Neighbours(state["keys"])})
 
 
 def affine_radii(

@@ -1,48 +1,35 @@
 """The paper's linear encoder, and its consolidated form."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import require_finite
-from torch_tln._numerics import compute_dtype, is_abstract, lowered, no_autocast, precise, updating
+from torch_tln._numerics import compute_dtype, lowered
+from torch_tln._products import updating
 from torch_tln.codec import consolidation
-from torch_tln.codec.completion import complete_from_span
-from torch_tln.codec.encoder import Affine, Encoder, affine_radii
+from torch_tln.codec.affine import AffineEncoder
+from torch_tln.codec.encoder import Affine
 from torch_tln.codec.factor import Factor
-from torch_tln.dynamics.settling import HUGE, attractor_of, tamed
 
 #: The memory counts as fragile once the median radius is below this share of its limit.
 FRAGILE = 0.02
 
 
-class PseudoInverseEncoder(Encoder):
+class PseudoInverseEncoder(AffineEncoder):
     """The linear map that sends each stored pattern to its attractor: x = W_Eᵀ p.
 
     It needs linearly independent patterns, so M ≤ d, and its radii shrink long before that.
     `consolidate` replaces it with an affine map trained for wide radii; from then on every change
     of the patterns retrains that map briefly, from the patterns alone.
-
-    Either way the module holds the map to the *drive*, y = A p + b, which is all that recall and
-    the LP certificate need.
     """
-
-    drive_weight: Tensor
-    drive_bias: Tensor
 
     def __init__(self) -> None:
         super().__init__()
-        self.consolidated = False
-        self.register_buffer("drive_weight", self.keys.new_empty(0, 0), persistent=False)
-        self.register_buffer("drive_bias", self.keys.new_empty(0), persistent=False)
-        # Float64 and derived from the keys, so it is no buffer: `.to()` must not cast or move it.
         self._factor: Factor | None = None
 
-    @property
-    def _drive(self) -> Affine:
-        return Affine(self.drive_weight.T, self.drive_bias)
+    def reset(self) -> None:
+        self._factor = None
 
     def _factorised(self) -> Factor:
         if self._factor is None or self._factor.count != len(self.keys):
@@ -51,42 +38,22 @@ class PseudoInverseEncoder(Encoder):
         return self._factor
 
     def fit(self, kept: int) -> None:
+        if self.consolidated and 0 < kept == len(self.keys) and self._smallest_radius() > 0:
+            return  # After a cast or a load, the trained map still recalls every key.
         if self._factor is not None and 0 < kept == self._factor.count:
             self._factor.extend(self.keys[kept:])
         else:
             self._factor = Factor(self.network.chain, self.keys)
-        if self.consolidated and 0 < kept == len(self.keys) and self._smallest_radius() > 0:
-            return  # Only the dtype changed, and the trained map still recalls every key.
         retrain = self.consolidated and len(self.keys) > 0
         self._interpolate()
         if retrain:
             self._train(consolidation.REFIT_STEPS, progress=False)
 
-    def forward(self, cues: Tensor) -> Tensor:
-        weight, bias = (lowered(part, self.keys) for part in self.affine())
-        with no_autocast(cues.device):
-            return cues.to(weight.dtype) @ weight + bias
-
-    def locate(self, cues: Tensor) -> Tensor:
-        chain, drive = self.network.chain, (cues @ self.drive_weight.T).add_(self.drive_bias)
-        if is_abstract(drive) or not drive.norm().item() < HUGE * chain.c:
-            require_finite("The drives that these cues encode to", drive)
-            drive = tamed(chain, drive)
-        return attractor_of(chain, drive)
-
-    def complete(self, cues: Tensor, mask: Tensor) -> Tensor:
-        return complete_from_span(cues, self.keys, mask)
-
     def affine(self) -> Affine:
-        if not self.consolidated:
-            weight = self._factorised().weight
-            return Affine(weight, weight.new_zeros(self.network.n))
-        weight, bias = map(precise, self._drive)
-        _, inverse = consolidation.split_modes(self.network.chain, self.network.n, weight)
-        return Affine(weight @ inverse, (bias - self.network.chain.c) @ inverse)
-
-    def radii(self, cues: Tensor, attractor: Tensor, norm: float) -> tuple[Tensor, Tensor]:
-        return affine_radii(self.network.chain, self._drive, cues, attractor, norm)
+        if self.consolidated:
+            return super().affine()
+        weight = self._factorised().weight
+        return Affine(weight, weight.new_zeros(self.network.n))
 
     def consolidate(self, progress: bool) -> bool:
         self.network.chain.require_polytopes("consolidate()")
@@ -133,39 +100,5 @@ class PseudoInverseEncoder(Encoder):
         self.drive_weight, self.drive_bias = old
         return False
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `.to()`, but never below float32."""
-        weight, bias = self.drive_weight, self.drive_bias
-        super()._apply(fn, recurse)
-        if self.drive_weight.dtype != compute_dtype(self.drive_weight.dtype):
-            self.drive_weight, self.drive_bias = (
-                part.float().to(self.keys.device) for part in (weight, bias)
-            )
-        self._factor = None
-        return self
-
-    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """The pseudo-inverse follows from the keys, so only a trained map is saved: [A | b]."""
-        trained = torch.cat([self.drive_weight, self.drive_bias[:, None]], 1)
-        state[prefix + "trained"] = trained if self.consolidated else trained.new_empty(0)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        trained = state.pop(prefix + "trained", None)
-        super()._load_from_state_dict(state, prefix, *args)
-        if trained is None:
-            args[2].append(prefix + "trained")  # the missing keys
-        elif trained.numel():
-            if trained.shape != (self.network.n, self.keys.shape[1] + 1):
-                raise ValueError("The trained encoder in this state does not fit its patterns.")
-            require_finite("The trained encoder's weights", trained)
-            trained = lowered(trained, self.keys)
-            self.drive_weight, self.drive_bias = trained[:, :-1].clone(), trained[:, -1].clone()
-            self.consolidated = True
-        elif self.consolidated:
-            self._interpolate()
-
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_factor": None}
-
-    def extra_repr(self) -> str:
-        return f"consolidated={self.consolidated}"

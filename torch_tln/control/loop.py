@@ -1,8 +1,8 @@
 """The closed loop."""
 
-import copy
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from torch_tln import _inputs
 from torch_tln._inputs import Batch, Data
-from torch_tln._numerics import chunks, compute_dtype, cosine, updating
+from torch_tln._numerics import chunks, cosine
+from torch_tln._products import updating
 from torch_tln.codec import Decoder
+from torch_tln.control.familiarity import Verdict, judged
 from torch_tln.control.inference import InferenceController
 from torch_tln.control.learning import LearningController
 from torch_tln.control.presentation import Episode, Presenter, Similarity, forced
@@ -19,7 +21,10 @@ from torch_tln.control.trace import Recorder, Trace, times
 from torch_tln.control.trigger import Trigger
 from torch_tln.dynamics import CSTLN, Solver
 from torch_tln.dynamics.solver import SolverLike
-from torch_tln.memory import AssociativeMemory, FragileMemoryWarning
+from torch_tln.memory import AssociativeMemory
+from torch_tln.storage.contents import Contents
+from torch_tln.storage.distributed import gathered
+from torch_tln.storage.layout import require_finite_cues
 
 
 class ClosedLoop(nn.Module):
@@ -67,7 +72,7 @@ class ClosedLoop(nn.Module):
 
     @state.setter
     def state(self, state: Data) -> None:
-        checked = self.memory.network._checked(state)
+        checked = self.memory.network.checked(state)
         if checked.ndim != 1:
             raise ValueError(f"The loop has one state, [n], not {tuple(checked.shape)}.")
         self._state = checked.detach().clone()
@@ -76,30 +81,32 @@ class ClosedLoop(nn.Module):
         """Present patterns one after another, and store each novel one once its transition is made.
 
         A pattern is familiar, and is not stored, if the trigger finds it similar to a stored one.
+        While a process group is up this is collective, as `store` is.
         """
         memory = self.memory
         with updating(memory.device):
-            keys, given = memory._pairs(patterns, values)
-            pairs = [
-                (key, None if memory.value_shape is None else value.reshape(memory.value_shape))
-                for key, value in zip(keys.rows, given, strict=True)
-            ]
-            self._rehearse(pairs)
-            recorder, ids, pulses = Recorder(self.state), [], []
-            found = torch.empty_like(given)
-            for row, (key, value) in enumerate(self._bar(pairs, "learn")):
-                position, count = self._familiar(memory, key), 0
-                if position is None:
-                    count = self._learn_one(key, value, recorder)
-                else:
-                    self._record(self._presenter.rest(memory.network, self.state[None]), recorder)
-                position = len(memory) - 1 if position is None else position
-                found[row] = memory.decoder.values[position]
-                ids.append(int(memory.ids[position]))
-                pulses.append(count)
-            index, counts = (memory.ids.new_tensor(column) for column in (ids, pulses))
-            miss = torch.full_like(index, torch.nan, dtype=recorder.gates[0].dtype)
-            return self._trace(*recorder.joined(), keys, index, found, counts > 0, counts, miss)
+            batch, given, before, verdicts = self._rehearse(patterns, values)
+            self._state = self.state
+            recorder = Recorder(self._state)
+            keys, pulses = torch.cat([before.keys, batch.rows]), []
+            try:
+                for row, verdict in enumerate(self._bar(verdicts, "learn")):
+                    novel = batch.rows[row] if verdict.novel else None
+                    pulses.append(self._present(keys[verdict.stored], novel, recorder))
+            finally:  # The patterns whose transitions were made are stored, whatever came after.
+                rows = [row for row in range(len(pulses)) if verdicts[row].exact]
+                shaped = (
+                    given[rows].reshape((len(rows), *(memory.value_shape or ())))
+                    if values is not None
+                    else None
+                )
+                stored = memory.store(batch.rows[rows], shaped)
+            ids = torch.cat([before.ids, before.ids.new_empty(len(verdicts))])
+            ids[[len(before) + row for row in rows]] = stored
+            source, counts = [verdict.source for verdict in verdicts], ids.new_tensor(pulses)
+            answer = ids[source], torch.cat([before.values, given])[source]
+            miss = torch.full_like(counts, torch.nan, dtype=recorder.gates[0].dtype)
+            return self._trace(*recorder.joined(), batch, *answer, counts > 0, counts, miss)
 
     def infer(self, cues: Data) -> Trace:
         """Encode, steer to the target, let go, settle and decode.
@@ -107,8 +114,7 @@ class ClosedLoop(nn.Module):
         The cues run side by side, each from the current state. The last one's end is the new state.
         """
         memory = self.memory
-        with updating(memory.device):
-            batch, _ = memory._cues(cues, None)
+        with self._reading(cues) as batch:
             episode = self._infer(batch.rows)
             steps, none = len(episode.state), torch.zeros_like(episode.position)
             state = episode.state.reshape(steps, *batch.lead, memory.network.n)
@@ -121,8 +127,7 @@ class ClosedLoop(nn.Module):
         memory = self.memory
         if steps != 0:
             _inputs.positive_int("steps, unless it is 0,", steps)
-        with updating(memory.device):
-            batch, _ = memory._cues(cue, None)
+        with self._reading(cue) as batch:
             if len(batch.rows) != 1:
                 raise ValueError(
                     f"replay follows one cue, not {len(batch.rows)}. Call it for each."
@@ -152,43 +157,57 @@ class ClosedLoop(nn.Module):
     def _presenter(self) -> Presenter:
         return Presenter(self.trigger, self.learning, self.inference, self.solver)
 
-    def _familiar(self, memory: AssociativeMemory, key: Tensor) -> int | None:
-        """The position of the stored pattern that `key` would not trigger against, if any."""
-        if len(memory) == 0:
-            return None
-        keys, dtype = memory.encoder.keys, compute_dtype(key.dtype)
-        parts = [
-            self.trigger.compare(key.to(dtype), keys[p].to(dtype)) for p in chunks(*keys.shape)
-        ]
-        similarity, position = (torch.cat(parts) + 2 * (keys == key).all(1)).max(0)
-        return int(position) if similarity >= self.trigger.threshold else None
+    @contextmanager
+    def _reading(self, cues: Data) -> Iterator[Batch]:
+        bank = self.memory.own_bank
+        with bank.lock, updating(bank.layout.device):
+            bank.require_patterns()
+            batch, _ = bank.layout.cues(cues)
+            require_finite_cues(batch.rows)
+            yield batch
 
-    def _rehearse(self, pairs: list[tuple[Tensor, Tensor | None]]) -> None:
-        """Store into a copy first, so that bad input is refused before anything has changed."""
-        trial = copy.deepcopy(self.memory)
-        trial.sync, merged = False, []
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FragileMemoryWarning)
-            for row, (key, value) in enumerate(pairs):
-                position = self._familiar(trial, key)
-                if position is None or torch.equal(key, trial.encoder.keys[position]):
-                    trial.store(key, value)
-                else:
-                    merged.append(row)
-        if merged:
+    def _rehearse(
+        self, patterns: Data, values: Data | None
+    ) -> tuple[Batch, Tensor, Contents, list[Verdict]]:
+        """Judge each pattern, and refuse at once whatever `store` would refuse in the end."""
+        memory, results = self.memory, []
+
+        def prepare() -> tuple[Tensor, ...]:
+            bank = memory.own_bank
+            batch, given = bank.layout.pairs(patterns, values)
+            with bank.lock:
+                before = bank.contents.shared()
+            verdicts = judged(self.trigger, before.keys, batch.rows, memory.capacity)
+            results.append((batch, given, before, verdicts))
+            rows = [row for row, verdict in enumerate(verdicts) if verdict.exact]
+            return batch.rows[rows], given[rows]
+
+        (keys, given), _ = gathered(memory, prepare)
+        memory.own_bank.rehearse(keys, given, memory.capacity)
+        if merged := [row for row, verdict in enumerate(results[0][-1]) if not verdict.exact]:
             warnings.warn(
                 f"Patterns {merged} differ from every stored one, but too little to trigger, and "
                 "are not stored. To keep them, raise the trigger's threshold above "
                 f"{self.trigger.threshold}.",
                 stacklevel=3,
             )
+        return results[0]
 
-    def _learn_one(self, key: Tensor, value: Tensor | None, recorder: Recorder) -> int:
-        """Grow the chain by a neuron, move to the new attractor, and only then store."""
-        memory, count, state = self.memory, len(self.memory), self.state
-        longer = copy.deepcopy(memory.network)
-        longer.n += 1
-        decoder, pattern = Decoder(memory.network, memory.encoder.keys), key.to(state.dtype)
+    def _present(self, keys: Tensor, novel: Tensor | None, recorder: Recorder) -> int:
+        """Present a pattern to a chain that holds `keys`, and give the number of pulses.
+
+        For a `novel` one, the chain grows by a neuron and the state moves to the new attractor.
+        """
+        assert self._state is not None
+        count, state, chain = len(keys), self._state, self.memory.network.chain
+        network, longer = (
+            CSTLN(n, **vars(chain), device=state.device, dtype=state.dtype)
+            for n in (count + 1, count + 2)
+        )
+        if novel is None:
+            self._record(self._presenter.rest(network, state[None]), recorder)
+            return 0
+        decoder, pattern = Decoder(network, keys), novel.to(state.dtype)
 
         def similarity(x: Tensor) -> Tensor | float:
             return self.trigger.compare(pattern, decoder(x[:, :-1])) if count else -1.0
@@ -196,11 +215,10 @@ class ClosedLoop(nn.Module):
         self._state = nn.functional.pad(state, (0, 1))
         try:
             pulses = self._advance(longer, count - 1, similarity, recorder)
-            memory.store(key, value)
         except BaseException:
             self._state = state
             raise
-        evicted = max(0, count + 1 - len(memory))
+        evicted = max(0, count + 1 - (self.memory.capacity or count + 1))
         recorder.shift += evicted
         self._state = self._state[evicted:]
         return pulses
@@ -256,7 +274,7 @@ class ClosedLoop(nn.Module):
         return int(episode.position)
 
     def _read(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        return self.memory._ids_at(position), self.memory.decoder.read(position)
+        return self.memory.bank.contents.ids_at(position), self.memory.decoder.read(position)
 
     def _trace(
         self,
@@ -267,7 +285,7 @@ class ClosedLoop(nn.Module):
         value: Tensor,
         *details: Tensor,
     ) -> Trace:
-        value = value.reshape((*batch.lead, *self.memory._value_form(batch.form)))
+        value = self.memory.bank.layout.shaped(value, batch)
         shaped = (detail.reshape(batch.lead) for detail in details)
         return Trace(times(state), state, gate, index.reshape(batch.lead), value, *shaped)
 

@@ -39,6 +39,11 @@ class CSTLN(Network):
         # Holds no data: it follows `.to()`, so that closed forms come in that device and dtype.
         self.register_buffer("_like", torch.zeros((), device=device, dtype=dtype), persistent=False)
 
+    def take_after(self, tensor: Tensor) -> None:
+        """Take this tensor's device and dtype. A memory does so, and its chain has no buffer."""
+        self._buffers.pop("_like", None)
+        self.__dict__["_like"] = tensor.new_zeros(())
+
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
         """W as a dense [n, n] matrix, built on request."""
@@ -78,7 +83,7 @@ class CSTLN(Network):
         """
         if self.n < 2:
             raise ValueError("A chain of one neuron has no attractor to settle on; use n >= 2.")
-        state = self._checked(start).detach()
+        state = self.checked(start).detach()
         lead, state = state.shape[:-1], state.reshape(-1, self.n)
         if solver is None:
             drive = self.drive(settling.tamed(self.chain, state))

@@ -49,7 +49,7 @@ class Network(nn.Module):
 
     def trajectory(self, start: Data, times: Data, *, solver: SolverLike | None = None) -> Tensor:
         """The states [T, ..., n] at `times` [T], from `start` [..., n], by torchdiffeq."""
-        state = self._checked(start)
+        state = self.checked(start)
         moments = as_tensor("times", times).to(state.dtype).to(state.device)
         if moments.ndim != 1 or len(moments) < 2 or not (moments.diff() > 0).all():
             raise ValueError(
@@ -60,7 +60,7 @@ class Network(nn.Module):
             raise RuntimeError("The solve diverged. Use a smaller step_size or an adaptive method.")
         return path
 
-    def _checked(self, states: Data) -> Tensor:
+    def checked(self, states: Data) -> Tensor:
         state = as_tensor("states", states)
         if not isinstance(states, Tensor) or not state.is_floating_point():
             state = state.to(self.bias.dtype).to(self.bias.device)

@@ -36,18 +36,27 @@ class Neighbours:
     """A search over fixed keys [M, d], which it refers to and does not copy."""
 
     def __init__(self, keys: Tensor) -> None:
-        self.keys = keys
+        self.keys, self.asked = keys, -1
+        self.screen: Screen | None = None
+
+    def following(self, keys: Tensor, dropped: int) -> "Neighbours":
+        """The search over `keys`: these without their first `dropped`, and then new ones."""
+        return Neighbours(keys)
+
+    def _prepare(self) -> None:
+        keys = self.keys
         dtype, parts = compute_dtype(keys.dtype), list(chunks(*keys.shape))
         self.centre = keys[:: 1 + len(keys) // 1024].to(dtype).mean(0)
         lengths = torch.cat([(keys[part] - self.centre).norm(dim=1) for part in parts])
         self.half_square = lengths.square() / 2
         self.spread = lengths.max()
         self.reach = self.spread + self.centre.norm()
-        self.screen: Screen | None = None
         self.asked = 0
 
     def nearest(self, cues: Tensor, exclude: Tensor | None = None) -> Tensor:
         """The row [B] of the nearest key, other than row `exclude` [B]; the first of equals."""
+        if self.asked < 0:
+            self._prepare()
         if self.asked < SCREEN_AFTER <= self.asked + len(cues):
             self.screen = Screen.of(self.keys, self.centre, self.half_square)
         self.asked += len(cues)

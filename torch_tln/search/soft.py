@@ -1,10 +1,13 @@
 """Nearest-key recall softened to a softmax, which gives a gradient where the true one is zero."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_tln._numerics import chunks
+from torch_tln._transforms import transformed
 
 
 def normalised(cues: Tensor, keys: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,6 +62,18 @@ def soft_recall(cues: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None)
         return nearness(cues[part], keys, valid, seen).softmax(1) @ values
 
     parts = list(chunks(len(cues), len(keys)))
-    if len(parts) == 1:
-        return mixture(parts[0])
+    if len(parts) == 1 or transformed():  # `torch.func` allows no checkpoints.
+        return torch.cat([mixture(part) for part in parts])
     return torch.cat([checkpoint(mixture, part, use_reentrant=False) for part in parts])
+
+
+def soft_gradient(
+    gradient: Tensor, cues: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None
+) -> Tensor:
+    """The gradient [B, d] that `soft_recall` passes to its cues, computed without autograd."""
+    parts = []
+    for part in chunks(len(cues), len(keys)):
+        seen = mask if mask is None or len(mask) == 1 else mask[part]
+        recall = partial(soft_recall, keys=keys, values=values, mask=seen)
+        parts.append(torch.func.vjp(recall, cues[part])[1](gradient[part].to(cues.dtype))[0])
+    return torch.cat(parts)

@@ -3,25 +3,24 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torch import nn
-
 REGISTRIES = ("_buffers", "_parameters", "_modules")
 
 
 @contextmanager
-def rollback(root: nn.Module) -> Iterator[None]:
-    """Restore every attribute of a module tree if the block fails or is interrupted.
+def rollback(*owners: object) -> Iterator[None]:
+    """Restore the attributes of these objects and modules if the block fails or is interrupted.
 
     Tensors are not copied, so the block must replace them and not write into them.
     """
     saved = [
-        (module, vars(module) | {name: vars(module)[name].copy() for name in REGISTRIES})
-        for module in root.modules()
+        (now, now | {name: now[name].copy() for name in REGISTRIES if name in now})
+        for now in map(vars, owners)
     ]
     try:
         yield
     except BaseException:
-        for module, attributes in saved:
-            vars(module).clear()
-            vars(module).update(attributes)
+        for now, before in saved:
+            now.update(before)
+            for name in now.keys() - before.keys():
+                del now[name]
         raise

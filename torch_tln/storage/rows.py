@@ -1,7 +1,7 @@
 """A tensor as a queue of rows, with amortised O(1) changes at both ends.
 
-The queue is an ordinary contiguous view whose storage has room after it, so it can be a module's
-buffer. Whatever part of the storage is outside the view holds zeros.
+The queue is an ordinary contiguous view whose storage has room after it. Whatever part of the
+storage is outside the view holds zeros.
 """
 
 from torch import Tensor
@@ -9,12 +9,17 @@ from torch import Tensor
 GROWTH = 1.5
 
 
-def extended(rows: Tensor, new: Tensor) -> Tensor:
-    """`rows` followed by a copy of `new`. The view `rows` stays valid and unchanged."""
+def extended(rows: Tensor, new: Tensor, in_place: bool) -> Tensor:
+    """`rows` followed by a copy of `new`; `in_place` allows it to use the storage of `rows`.
+
+    The view `rows` stays valid and unchanged.
+    """
+    if len(new) == 0:
+        return rows
     count, total = len(rows), len(rows) + len(new)
     width = new.shape[1:].numel()
     room = rows.untyped_storage().nbytes() // rows.element_size() - int(rows.storage_offset())
-    if count and room >= total * width and rows.is_contiguous() and not rows.is_inference():
+    if in_place and room >= total * width:
         longer = rows.as_strided((total, *new.shape[1:]), (width, 1)[: new.ndim])
     else:
         longer = rows.new_zeros((max(total, int(GROWTH * count)), *new.shape[1:]))[:total]

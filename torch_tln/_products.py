@@ -1,0 +1,73 @@
+"""Matrix products in full precision, without touching a setting that other threads share.
+
+The certificates and the nearest-pattern search bound their round-off, and those bounds are for IEEE
+arithmetic. Autocast belongs to one thread, so it is switched off. TF32 and its kin belong to the
+whole process, so they stay as they are, and this thread's float32 products run in float64.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+from torch_tln._numerics import has_float64, no_autocast
+from torch_tln._transforms import transformed
+
+#: The operators that a reduced precision can affect.
+PRODUCTS = frozenset(
+    {"mm", "bmm", "mv", "dot", "addmm", "addmv", "addbmm", "baddbmm", "matmul", "linear", "einsum"}
+    | {"tensordot", "inner", "linalg_matmul", "linalg_multi_dot", "linalg_vecdot", "linalg_pinv"}
+    | {"cdist", "_cdist_forward", "_euclidean_dist"}
+)
+
+
+def is_reduced(device: torch.device) -> bool:
+    """Whether the process lets float32 products on this device run in TF32 or bfloat16."""
+    library: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    try:
+        return library.matmul.fp32_precision not in ("ieee", "none")
+    except AttributeError:  # Before version 2.9, PyTorch has one setting for all devices.
+        return torch.get_float32_matmul_precision() != "highest"
+
+
+def exact_products(device: torch.device) -> AbstractContextManager[Any]:
+    """Full precision in this thread, whatever autocast or TF32 setting the caller has."""
+    if not torch.compiler.is_compiling() and is_reduced(device) and has_float64(device):
+        return _widened(device)
+    return no_autocast(device)
+
+
+@contextmanager
+def updating(device: torch.device) -> Iterator[None]:
+    """For work on what is stored: no gradients, and tensors that outlive the caller's modes."""
+    outside = temporarily_clear_interpreter_stack() if transformed() else nullcontext()
+    with outside, torch.inference_mode(False), torch.no_grad(), exact_products(device):
+        yield
+
+
+@contextmanager
+def _widened(device: torch.device) -> Iterator[None]:
+    with no_autocast(device), _Float64Products():
+        yield
+
+
+class _Float64Products(TorchDispatchMode):
+    def __torch_dispatch__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = function.overloadpacket.__name__, kwargs or {}
+        if name.rstrip("_") not in PRODUCTS or not any(map(_is_float32, tree_leaves(args))):
+            return function(*args, **kwargs)
+        target = args[0] if name.endswith("_") else kwargs.pop("out", None)
+        wide = tree_map(lambda part: part.double() if _is_float32(part) else part, args)
+        result = function.overloadpacket(*wide, **kwargs)
+        return result.float() if target is None else target.resize_(result.shape).copy_(result)
+
+
+def _is_float32(part: object) -> bool:
+    return isinstance(part, Tensor) and part.dtype == torch.float32

@@ -1,0 +1,78 @@
+"""How code whose loops depend on the data meets PyTorch's transforms and tracers."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+
+Result = TypeVar("Result")
+
+
+def transformed() -> bool:
+    """Whether this call is inside a transform of `torch.func`, such as `grad` or `vmap`."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def refuse_tracing() -> None:
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "A recall branches on its input, so torch.jit.trace and the legacy ONNX exporter would "
+            "freeze the example's answers. Use torch.export.export, and for ONNX hand its program "
+            "to torch.onnx.export."
+        )
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """The ordinary tensor behind one that `torch.func` has wrapped, without its gradient."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            raise ValueError(
+                "Only a recall works under vmap, and only from one memory. Make this call outside "
+                "vmap, with the whole batch."
+            )
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def rowwise(function: Callable[..., Result], *rows: Tensor | None) -> Result:
+    """`function(*rows)` on ordinary tensors, even inside `torch.func`. It passes no gradient.
+
+    The function must treat each of B rows on its own. Its first argument is [B, ...], and any other
+    is that too, or [1, ...] for all rows, or None. It gives one or more tensors [B, ...].
+    """
+    refuse_tracing()
+    rows = tuple(row.detach() if row is not None and row.requires_grad else row for row in rows)
+    if not transformed():
+        return function(*rows)
+    return _Rowwise.apply(function, *(row if row is None else row.detach() for row in rows))
+
+
+class _Rowwise(torch.autograd.Function):
+    """`torch.func` unwraps the arguments of such a function, and `vmap` only adds more rows."""
+
+    @staticmethod
+    def forward(function: Callable[..., Any], *rows: Tensor | None) -> Any:
+        return function(*rows)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
+        function, *rows = (
+            argument if dim is None else argument.movedim(dim, 0)
+            for argument, dim in zip(arguments, dims, strict=True)
+        )
+        lead = info.batch_size, rows[0].shape[0 if dims[1] is None else 1]
+        for number, (row, dim) in enumerate(zip(rows, dims[1:], strict=True)):
+            if row is not None and not (number and dim is None and len(row) == 1):
+                rows[number] = row.expand(*lead, *row.shape[1 if dim is None else 2 :]).flatten(
+                    0, 1
+                )
+        result = rowwise(function, *rows)
+        if isinstance(result, Tensor):
+            return result.unflatten(0, lead), 0
+        return tuple(part.unflatten(0, lead) for part in result), 0

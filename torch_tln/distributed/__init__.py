@@ -1,0 +1,5 @@
+"""Memories and `torch.distributed`."""
+
+from torch_tln.distributed.planner import LoadPlanner
+
+__all__ = ["LoadPlanner"]
