@@ -1,6 +1,9 @@
 """References that share no code with the package, and small helpers."""
 
+import os
+import sys
 import warnings
+from datetime import timedelta
 
 import torch
 from hypothesis import strategies as st
@@ -72,3 +75,30 @@ def same_state(first, second):
 def noisy(patterns, sigma, repeats=1):
     clean = patterns.repeat(repeats, *[1] * (patterns.ndim - 1))
     return clean + sigma * torch.randn_like(clean)
+
+
+def is_true(memory):
+    """Whether the memory answers and certifies as a new one built from what it shows."""
+    values = None if memory.value_shape is None else memory.values
+    options = {"value_shape": memory.value_shape, "dtype": memory.dtype}
+    fresh = filled(memory.keys, values, encoder=memory.bank.encoder_name, **options)
+    cues = noisy(memory.keys, 0.3, 5)
+    radii = memory.certify().radius, fresh.certify().radius
+    return torch.equal(memory(cues), fresh(cues)) and torch.allclose(*radii, rtol=1e-3)
+
+
+def on_ranks(work, count, folder):
+    """Run `work(rank, folder)` in `count` processes that form a gloo group on this machine."""
+    torch.multiprocessing.spawn(_rank, (work, count, folder), nprocs=count)
+
+
+def _rank(rank, work, count, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.set_num_threads(1)
+    torch.distributed.init_process_group(
+        "gloo", f"file://{folder}/store", timedelta(seconds=120), world_size=count, rank=rank
+    )
+    torch.manual_seed(rank)
+    work(rank, folder)
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()

@@ -1,0 +1,73 @@
+import copy
+import gc
+
+import pytest
+import torch
+from torch import nn
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch.func import functional_call
+
+from tests.support import filled, noisy
+from torch_tln.recall import operator
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+def test_one_whole_graph_sees_later_stores_and_serves_copies(encoder):
+    keys, backend = torch.randn(9, 80), CompileCounterWithBackend("aot_eager")
+    memory, mask = filled(keys[:3], encoder=encoder, capacity=7).eval(), torch.arange(80) < 70
+    recall = torch.compile(
+        lambda memory, cues: (memory(cues), *memory.recall(cues, mask=mask)),
+        backend=backend,
+        fullgraph=True,
+    )
+    for row in range(3, 9):
+        memory.store(keys[row])
+        twin = copy.deepcopy(memory)
+        twin.forget(row)
+        for one in (memory, twin):
+            expected = one(keys), *one.recall(keys, mask=mask)
+            assert all(map(torch.equal, recall(one, keys), expected))
+    assert backend.frame_count == 1
+    with pytest.raises(ValueError, match="NaN"):
+        recall(memory, keys * torch.nan)
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_the_gradient_is_that_of_the_memory_as_it_was_in_the_forward_pass(backend):
+    memory = filled(torch.randn(6, 16), encoder="nearest", capacity=6)
+    cues = noisy(memory.keys, 1.0, 2).requires_grad_()
+    (expected,) = torch.autograd.grad(memory(cues).square().sum(), cues)
+    compiled = torch.compile(memory, backend=backend, fullgraph=True)
+    output = compiled(cues)
+    memory.store(torch.randn(2, 16))
+    gc.collect()
+    held = len(operator._OBJECTS)
+    torch.testing.assert_close(torch.autograd.grad(output.square().sum(), cues)[0], expected)
+    del output
+    assert len(operator._OBJECTS) == held - 1
+
+
+def test_a_compiled_model_may_store_and_may_be_lent_a_state(encoder):
+    class Learning(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.memory = filled(torch.randn(2, 16), encoder=encoder)
+
+        def forward(self, x):
+            before = self.memory(x)
+            self.memory.store(x)
+            return before, self.memory(x), len(self.memory), self.memory.keys
+
+    model, x = Learning(), torch.randn(2, 3, 16)
+    compiled = torch.compile(model, backend="aot_eager")
+    for batch, count in zip(x, (5, 8), strict=True):
+        before, after, length, keys = compiled(batch)
+        assert (torch.equal(before, batch), torch.equal(after, batch)) == (False, True)
+        assert length == len(keys) == count
+    other = filled(torch.randn(4, 16), encoder=encoder)
+    lent = torch.compile(functional_call, backend="aot_eager")(model.memory, other.state_dict(), x)
+    assert torch.equal(lent, other(x))
