@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 Conversion = Callable[[Tensor], Tensor]
 
@@ -42,7 +43,15 @@ class _AnyShape:
 
 
 class _Placeholder(Tensor):
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    """Only its own `shape` is special: every operation sees the ordinary tensor."""
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        with torch._C.DisableTorchFunctionSubclass():
+            args = tree_map_only(cls, lambda tensor: tensor.as_subclass(Tensor), args)
+            return function(*args, **(kwargs or {}))
 
     @property
     def shape(self) -> _AnyShape:  # type: ignore[override]

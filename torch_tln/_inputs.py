@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_tln._numerics import is_abstract
-from torch_tln._transforms import plain
+from torch_tln._transforms import plain, rowwise
 
 #: A tensor, a NumPy array or nested lists.
 Data = Tensor | np.ndarray | Sequence[Any]
@@ -130,11 +130,21 @@ def to_store(
     return batch
 
 
+def _as_boolean(mask: Tensor) -> Tensor:
+    valid = ((mask == 0) | (mask == 1)).all()
+    message = "mask must be boolean, or hold only 0 and 1: true where observed."
+    if torch.compiler.is_compiling() or is_abstract(mask):
+        torch._assert_async(valid, message)
+    elif not valid:
+        raise ValueError(message)
+    return mask != 0
+
+
 def as_mask(mask: Any, cues: Batch, shape: tuple[int, ...]) -> Tensor:
     """Boolean rows: [1, d] for a mask shared by all cues, [B, d] for one per cue."""
     tensor = as_tensor("mask", mask)
-    if tensor.dtype != torch.bool and not ((tensor == 0) | (tensor == 1)).all():
-        raise ValueError("mask must be boolean, or hold only 0 and 1: true where observed.")
+    if tensor.dtype != torch.bool:
+        tensor = rowwise(_as_boolean, tensor[None])[0]
     batch = as_batch("The mask's entries", tensor, shape, cues.rows.device, torch.bool)
     if len(batch.rows) == 1:
         return batch.rows

@@ -255,6 +255,7 @@ class AssociativeMemory(BankModule):
             with bank.lock:
                 answers = direct.answer(bank, batch.rows, seen, question)
         elif torch.compiler.is_exporting():
+            self.share_rows()
             answers = direct.answer(bank, batch.rows, seen, question)
         else:
             rows = batch.rows if gradient else batch.rows.detach()

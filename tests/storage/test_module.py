@@ -136,14 +136,14 @@ def test_an_entry_that_is_missing_is_reported_and_nothing_is_loaded(full):
 
 def test_a_cast_says_what_it_rounded():
     memory = filled(torch.eye(1000), torch.arange(1000), value_shape=(), encoder="nearest")
-    state, said = memory.state_dict(), "506 of 1,000 entries by up to 2 in the stored values"
+    state, said = memory.state_dict(), "494 of 1,000 entries by up to 2 in the stored values"
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         memory.half().double().float()
         with pytest.raises(UserWarning):
             memory.bfloat16()
     assert same_state(snapshot(memory), state)
-    assert (torch.arange(1000).bfloat16().long() != torch.arange(1000)).sum() == 506
+    assert (torch.arange(1000).bfloat16().long() != torch.arange(1000)).sum() == 494
     with pytest.warns(UserWarning, match=said):
         nn.Sequential(memory).to(torch.bfloat16)
     with pytest.warns(UserWarning, match=said):

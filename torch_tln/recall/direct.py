@@ -28,7 +28,7 @@ class Question(NamedTuple):
 def answer(bank: Bank, cues: Tensor, mask: Tensor | None, question: Question) -> tuple[Tensor, ...]:
     """For cues [B, d], the values [B, v], and with `details` the ids and similarities [B]."""
     bank.require_patterns()
-    contents = bank.contents.shared() if is_abstract(cues) else bank.contents
+    contents = bank.contents
     value, *details = rowwise(partial(_settled, bank, question), cues, mask)
     if question.gradient:
         with no_autocast(cues.device):

@@ -40,6 +40,8 @@ class Layout(NamedTuple):
     def cues(self, cues: Data, mask: Data | None = None) -> tuple[Batch, Tensor | None]:
         """Cues with zeros where they were not observed, and the mask's rows. They may hold NaN."""
         dtype = compute_dtype(self.dtype)
+        if self.device.type == "meta" and not (isinstance(cues, Tensor) and cues.is_meta):
+            raise ValueError("The memory is on the meta device. Load its state first.")
         batch = _inputs.as_batch("The cues", cues, self.shape, self.device, dtype)
         if mask is None:
             return batch, None

@@ -62,6 +62,15 @@ class BankModule(nn.Module):
         """Whether no entries are assigned or lent, so that the module's own bank is the one."""
         return not (self._assigned or self._lent())
 
+    def share_rows(self) -> bool:
+        """An exported graph keeps the rows, so they must not change under it."""
+        self.bank.contents.shared()
+        return True
+
+    # Strict export drops side effects, unless it runs a function to take the result as a constant.
+    # This is `torch.compiler.assume_constant_result`, without importing the compiler.
+    share_rows._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
     def __len__(self) -> int:
         bank = self.bank
         with bank.lock:
