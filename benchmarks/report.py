@@ -6,6 +6,7 @@ import platform
 import re
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from torch_tln import AssociativeMemory, FragileMemoryWarning
 from torch_tln.data import digits
+from torch_tln.dynamics import Chain
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -49,10 +51,13 @@ def many(count: int, folder: str | None) -> tuple[Tensor, str]:
     return torch.cat(parts)[:count], "shifted copies of the packaged digits"
 
 
-def filled(patterns: Tensor, kind: str = "pinv") -> AssociativeMemory:
-    """A memory of the kind "pinv", "consolidated" or "nearest"."""
-    encoder = "nearest" if kind == "nearest" else "pinv"
-    memory = AssociativeMemory(patterns.shape[1], encoder=encoder, device=patterns.device)
+def filled(patterns: Tensor, kind: str = "pinv", chain: Chain | None = None) -> AssociativeMemory:
+    """A memory of the kind "pinv", "consolidated", "cone" or "nearest"."""
+    encoder = "pinv" if kind == "consolidated" else kind
+    parameters = asdict(chain or Chain())
+    memory = AssociativeMemory(
+        patterns.shape[1], encoder=encoder, device=patterns.device, **parameters
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FragileMemoryWarning)
         memory.store(patterns)

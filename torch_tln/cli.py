@@ -60,7 +60,7 @@ def _demo(options: argparse.Namespace) -> None:
     )
     noisy = stored + noise if mask is None else torch.where(mask, stored + noise, torch.nan)
     recalled = memory.recall(noisy, mask=mask)
-    right, radius = recalled.index == memory.ids, memory.certify().radius
+    right, radius = recalled.index == memory.ids, memory.certify(method="cone").radius
 
     print("  id  digit  certified radius  noise norm  recalled")
     for row, id_ in enumerate(memory.ids[:SHOWN].tolist()):
@@ -92,7 +92,7 @@ def _fill(options: argparse.Namespace, images: torch.Tensor) -> AssociativeMemor
         memory.consolidate()
     else:
         for warning in caught:
-            print(f"{warning.message} Here: --consolidate or --encoder nearest.", file=sys.stderr)
+            print(f"{warning.message} Here: --consolidate, or another --encoder.", file=sys.stderr)
     return memory
 
 

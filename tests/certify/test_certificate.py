@@ -117,6 +117,7 @@ def test_no_recall_fails_inside_a_certified_radius_in_100000_trials(images, monk
     "options",
     [
         {"method": "lp"},
+        {"method": "cone"},
         {"method": "sdp"},
         {"method": "sdp", "domain": "ellipsoid"},
         {"method": "best"},
@@ -186,7 +187,9 @@ def test_best_falls_back_to_what_applies(images):
     for memory in (filled(images[:20]), filled(images[:3], encoder="nearest")):
         with pytest.raises(ValueError, match='method="lp"'):
             memory.certify(method="sdp")
-        assert torch.equal(memory.certify(method="best").radius, memory.certify().radius)
+        best, cone, lp = (memory.certify(method=method) for method in ("best", "cone", "lp"))
+        assert torch.equal(best.radius, cone.radius)
+        assert torch.equal(best.left, lp.left)
 
 
 @pytest.mark.parametrize("options", [{"method": "qp"}, {"norm": 3}, {"domain": "box"}])

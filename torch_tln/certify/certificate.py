@@ -1,5 +1,6 @@
 """Choose a method, and round what it proves down to the memory's precision."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,7 +10,9 @@ from torch_tln._inputs import one_of
 from torch_tln._numerics import rounded_down
 from torch_tln.certify import sdp
 from torch_tln.certify.lyapunov import DOMAINS
+from torch_tln.certify.wedges import ConeProof
 from torch_tln.codec import Encoder
+from torch_tln.dynamics.cone import useful_shapes
 from torch_tln.dynamics.polytopes import DUAL
 
 
@@ -38,12 +41,14 @@ def certify(
     encoder: Encoder, cues: Tensor, attractor: Tensor, method: str, norm: float, domain: str
 ) -> Certificate:
     """For cues [B, d] and the attractors [B] that they should reach, with -1 for none."""
-    one_of("method", method, ("lp", "sdp", "best"))
+    one_of("method", method, ("cone", "lp", "sdp", "best"))
     one_of("norm", norm, DUAL)
     one_of("domain", domain, DOMAINS)
     if method == "best":
         return _best(encoder, cues, attractor, norm, domain)
     try:
+        if method == "cone":
+            return _cone(encoder, cues, attractor, norm)
         if method == "lp":
             return _lp(encoder, cues, attractor, norm)
         radius, reasons = sdp.encoder_radii(encoder, cues, attractor, norm, domain)
@@ -59,16 +64,40 @@ def _lp(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float) -> Certi
     return Certificate(left.maximum(right), attractor, left, right, {})
 
 
+def _cone(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float) -> Certificate:
+    """The larger of the cone's radius and the encoder's own `radii`, as far as each applies.
+
+    Those are the LP's for an affine encoder, whose polytopes reach a little beyond the cone in
+    places, and the exact ones for the nearest encoder.
+    """
+    chain, own, radii = encoder.network.chain, attractor.clamp(min=0), []
+    if chain.has_cone:
+        with suppress(NotImplementedError):
+            drive = encoder.drive()
+            for steep in useful_shapes(chain):
+                radii.append(ConeProof(chain, drive, cues.dtype, norm, steep).radii(cues, own))
+    try:
+        radii.extend(encoder.radii(cues, own, norm))
+    except ValueError:
+        if chain.has_polytopes:
+            raise
+        chain.require_cone("The cone certificate")
+        if not radii:
+            raise
+    radius = torch.stack([rounded_down(radius, cues) for radius in radii]).amax(0)
+    return Certificate(torch.where(attractor >= 0, radius, 0), attractor, None, None, {})
+
+
 def _best(
     encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float, domain: str
 ) -> Certificate:
     proofs, refusals = [], []
-    for method in ("lp", "sdp"):
+    for method in ("lp", "cone", "sdp"):
         try:
             proofs.append(certify(encoder, cues, attractor, method, norm, domain))
         except ValueError as error:
             refusals.append(str(error))
     if not proofs:
-        raise ValueError("No certificate applies. " + " ".join(refusals))
-    first, last = proofs[0], proofs[-1]
-    return replace(first, radius=first.radius.maximum(last.radius), reasons=last.reasons)
+        raise ValueError("No certificate applies. " + " ".join(dict.fromkeys(refusals)))
+    radius = torch.stack([proof.radius for proof in proofs]).amax(0)
+    return replace(proofs[0], radius=radius, reasons=proofs[-1].reasons)

@@ -7,10 +7,13 @@ from torch import Tensor
 
 from torch_tln._inputs import one_of
 from torch_tln._numerics import chunks, lowered, precise, unit
+from torch_tln.certify.wedges import ConeProof, steepest
 from torch_tln.codec import Encoder
+from torch_tln.codec.encoder import Affine
+from torch_tln.dynamics.cone import useful_shapes
 from torch_tln.dynamics.polytopes import DUAL
 
-#: How many other attractors are aimed at, per kind of direction.
+#: How many other attractors or wedges of the cone are aimed at, per kind of direction.
 RIVALS = 6
 #: Rounds of trying mixtures near the best direction so far.
 ROUNDS = 12
@@ -33,20 +36,29 @@ def find_failure(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float)
     if len(encoder.keys) < 2 or len(cues) == 0:
         return Failure(torch.full_like(cues[:, 0], torch.inf), torch.zeros_like(cues))
     keys = encoder.keys.to(cues.dtype)
-    readouts = _readouts(encoder, keys)
-    width = max(3 * RIVALS * cues.shape[1], len(keys))
-    noise = torch.cat(
-        [
-            _attack(encoder, cues[part], attractor[part], readouts, norm)
-            for part in chunks(len(cues), width)
-        ]
-    )
+    chain, own = encoder.network.chain, attractor.clamp(min=0)
+    try:
+        drive = encoder.drive()
+    except (NotImplementedError, ValueError):
+        drive = None
+    readouts = _readouts(keys, drive)
+    proof = None
+    if drive is not None and chain.has_cone:
+        proof = ConeProof(chain, drive, cues.dtype, norm, useful_shapes(chain)[-1])
+    found = []
+    for part in chunks(len(cues), max(4 * RIVALS * cues.shape[1], 4 * len(keys))):
+        aims = [_normals(cues[part], own[part], *readout) for readout in readouts]
+        if proof is not None:
+            normals = proof.normals(cues[part], own[part], min(RIVALS, 4 * (len(keys) - 1)))
+            aims.append(lowered(normals, cues))
+        found.append(_attack(encoder, cues[part], attractor[part], torch.cat(aims, 1), norm))
+    noise = torch.cat(found)
     radius = lowered(torch.linalg.vector_norm(precise(noise), norm, dim=1), cues)
     broken = encoder.locate(cues + noise) != attractor
     return Failure(torch.where(broken, radius, torch.inf), noise * broken[:, None])
 
 
-def _readouts(encoder: Encoder, keys: Tensor) -> list[tuple[Tensor, Tensor]]:
+def _readouts(keys: Tensor, drive: Affine | None) -> list[tuple[Tensor, Tensor]]:
     """Linear scores `(weight [M, d], bias [M])` whose winner hints at the attractor.
 
     They are nearness to each key and, for an affine encoder, the drive of each attractor's first
@@ -54,13 +66,9 @@ def _readouts(encoder: Encoder, keys: Tensor) -> list[tuple[Tensor, Tensor]]:
     """
     centre = keys.mean(0)
     readouts = [(keys - centre, ((centre - keys) * (keys + centre)).sum(1) / 2)]
-    try:
-        weight, bias = (
-            lowered(encoder.network.chain.couple(part), keys) for part in encoder.affine()
-        )
-    except (NotImplementedError, ValueError):
+    if drive is None:
         return readouts
-    weight = weight.T
+    weight, bias = lowered(drive.weight.T, keys), lowered(drive.bias, keys)
     return [*readouts, (weight[:-1], bias[:-1]), (weight[:-1] + weight[1:], bias[:-1] + bias[1:])]
 
 
@@ -73,24 +81,11 @@ def _normals(cues: Tensor, own: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     return unit(weight[rivals] - weight[own, None])
 
 
-def steepest(normal: Tensor, norm: float) -> Tensor:
-    """The noise of norm one that moves furthest along `normal` [..., d]."""
-    if norm == 1:
-        return (
-            torch.zeros_like(normal).scatter_(-1, normal.abs().argmax(-1, True), 1) * normal.sign()
-        )
-    return unit(normal) if norm == 2 else normal.sign()
-
-
 def _attack(
-    encoder: Encoder,
-    cues: Tensor,
-    attractor: Tensor,
-    readouts: list[tuple[Tensor, Tensor]],
-    norm: float,
+    encoder: Encoder, cues: Tensor, attractor: Tensor, basis: Tensor, norm: float
 ) -> Tensor:
+    """The least failing noise [B, d] found along the unit normals `basis` [B, K, d] or between."""
     own, rows = attractor.clamp(min=0), torch.arange(len(cues), device=cues.device)
-    basis = torch.cat([_normals(cues, own, *readout) for readout in readouts], 1)
 
     def fails(normals: Tensor, size: Tensor) -> Tensor:
         noisy = cues[:, None] + size[:, None, None] * steepest(normals, norm)

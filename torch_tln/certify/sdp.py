@@ -103,7 +103,7 @@ class Basins:
         if network.n > MAX_NEURONS:
             raise ValueError(
                 f"The SDP is limited to {MAX_NEURONS} neurons ({MAX_NEURONS - 1} patterns), not "
-                f'{network.n}. Use the LP, method="lp", which works on a chain of any size.'
+                f'{network.n}. Use method="cone" or method="lp", which work on chains of any size.'
             )
         self.network, self.domain = network, domain
         if isinstance(network, CSTLN):  # Its exact weights, not their rounding to its dtype.

@@ -56,10 +56,11 @@ class Chain:
 
     def require_polytopes(self, purpose: str) -> None:
         if not self.has_polytopes:
+            other = '"cone" or method="sdp", which need' if self.has_cone else '"sdp", which needs'
             raise ValueError(
                 f"{purpose} needs an invariant polytope, and epsilon={self.epsilon} with "
                 f"delta={self.delta} has none. Raise epsilon or delta, or certify with "
-                'method="sdp", which needs no polytope.'
+                f"method={other} no polytope."
             )
 
     @property

@@ -13,6 +13,9 @@ not negative. The outside of the cone is so a union of *wedges* {s ≥ 0 and f �
 Tensors with an entry per wedge have the shape [..., 2, 2, n]: side, kind of face, and neuron. An
 outsider's two faces are P / √3 - μ - yₖ and λP - μ - yₖ, and the rival's are q - a and
 q - a - a₂ / √3. The attractor's own neurons have no face.
+
+As δ falls towards 2(1 - ε), μ grows until the cone no longer holds the attractor. The *steep* cone
+always does. It differs only in the outsiders' bound: yₖ ≤ min((P - α) / √3, max(λ, μ / α)(P - α)).
 """
 
 import math
@@ -25,6 +28,19 @@ from torch.nn.functional import pad
 from torch_tln.dynamics.chain import Chain
 
 SLOPE = 1 / math.sqrt(3)
+
+
+def ceiling(chain: Chain, steep: bool) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The two lines that bound an outsider, yₖ ≤ slope P - offset, as (slope, offset)."""
+    if not steep:
+        return (SLOPE, chain.mu), (chain.lam, chain.mu)
+    slope = max(chain.lam, chain.mu / chain.alpha)
+    return (SLOPE, SLOPE * chain.alpha), (slope, slope * chain.alpha)
+
+
+def useful_shapes(chain: Chain) -> tuple[bool, ...]:
+    """The values of `steep` that are worth trying. While μ ≤ α the two cones differ little."""
+    return (False, True) if chain.mu > chain.alpha else (False,)
 
 
 class Gram(NamedTuple):
@@ -51,8 +67,8 @@ class Gram(NamedTuple):
 class Cone:
     """The cones of the attractors [...], for drives of the shape and dtype of `like` [..., n]."""
 
-    def __init__(self, chain: Chain, attractor: Tensor, like: Tensor) -> None:
-        self.mu, self.n = chain.mu, like.shape[-1]
+    def __init__(self, chain: Chain, attractor: Tensor, like: Tensor, steep: bool = False) -> None:
+        self.n = like.shape[-1]
         first = attractor.expand(like.shape[:-1])
         # The neurons in each role, as [..., 2, 1, 1]. A missing rival falls on the centre, which
         # has no face, and a missing neuron beyond the rival gets no weight.
@@ -61,8 +77,8 @@ class Cone:
         away = self.centre - self.partner
         self.rival = (self.centre + away).clamp(0, self.n - 1)
         self.beyond = (self.rival + away).clamp(0, self.n - 1)
-        #: The weight [2, 1] of P in an outsider's faces, and [..., 2, 2, 1] of -a₂ in the rival's.
-        self.slopes = like.new_tensor([[SLOPE], [chain.lam]])
+        #: The outsiders' `ceiling` [2, 1], and the weight [..., 2, 2, 1] of -a₂ for the rival.
+        self.slopes, self.offsets = like.new_tensor(ceiling(chain, steep)).split(1, 1)
         self.beyond_weights = like.new_tensor([[0], [SLOPE]]) * (self.beyond != self.rival)
 
     def split(self, drive: Tensor) -> Tensor:
@@ -72,12 +88,12 @@ class Cone:
 
     def faces(self, drive: Tensor) -> Tensor:
         """f [..., 2, 2, n], for drives [..., n]."""
-        return self._combine(_per_wedge(drive), -1, -self.mu)
+        return self._combine(_per_wedge(drive), -1, -self.offsets)
 
-    def spreads(self, size: Tensor) -> tuple[Tensor, Tensor]:
-        """How far the faces and the splits can move, if each drive moves by `size` [..., n]."""
+    def spreads(self, size: Tensor, share: float = 0) -> tuple[Tensor, Tensor]:
+        """How far f and s can move, if drives move by `size` [..., n] and offsets by a `share`."""
         y = _per_wedge(size)
-        return self._combine(y, 1, 0), _at(y, self.centre) + _at(y, self.partner)
+        return self._combine(y, 1, share * self.offsets), _at(y, self.centre) + _at(y, self.partner)
 
     def products(self, gram: Gram) -> tuple[Tensor, Tensor, Tensor]:
         """∇f·∇f and ∇f·∇s [..., 2, 2, n], and ∇s·∇s [..., 2, 1, 1], with gradients in the cue."""
@@ -96,12 +112,26 @@ class Cone:
             _at(along, self.centre) - _at(along, self.partner),
         )
 
+    def gradients(self, rows: Tensor, cue: Tensor, wedge: Tensor) -> tuple[Tensor, Tensor]:
+        """∇f and ∇s [K, d] for the encoder's `rows` A [n, d], in a flat batch of cones.
+
+        `cue` [K] picks a cone of the batch, and `wedge` [K] one of its 4n wedges.
+        """
+        side, kind, neuron = wedge // (2 * self.n), wedge // self.n % 2, wedge % self.n
+        centre, partner, rival, beyond = (
+            role[cue, side, 0, 0] for role in (self.centre, self.partner, self.rival, self.beyond)
+        )
+        is_rival = (neuron == rival)[:, None]
+        ahead, beside = rows[centre], rows[partner]
+        lead = beside.addcmul(self.beyond_weights[cue, side, kind], rows[beyond], value=-1)
+        return torch.where(is_rival, lead, self.slopes[kind] * ahead) - rows[neuron], ahead - beside
+
     def without_own(self, distances: Tensor) -> Tensor:
         """Distances [..., 2, 2, n] as [..., 4n], with infinity where a neuron has no face."""
         own = torch.cat([self.centre, self.partner], -1).expand(*distances.shape[:-1], 2)
         return distances.scatter(-1, own, torch.inf).flatten(-3)
 
-    def _combine(self, y: Tensor, sign: int, offset: float) -> Tensor:
+    def _combine(self, y: Tensor, sign: int, offset: Tensor | float) -> Tensor:
         """The faces' sums over y [..., 1 or 2, 1, n], with `sign` in place of each minus."""
         outsiders = (self.slopes * _at(y, self.centre) + offset).add(y, alpha=sign)
         behind = _at(y, self.rival) + self.beyond_weights * _at(y, self.beyond)
@@ -109,9 +139,9 @@ class Cone:
         return outsiders.scatter_(-1, self.rival.expand_as(rival), rival)
 
 
-def in_cone(chain: Chain, drive: Tensor, attractor: Tensor) -> Tensor:
+def in_cone(chain: Chain, drive: Tensor, attractor: Tensor, steep: bool = False) -> Tensor:
     """Whether each drive [..., n] lies strictly inside the cone of its `attractor` [...]."""
-    cone = Cone(chain, attractor, drive)
+    cone = Cone(chain, attractor, drive, steep)
     holds = (cone.without_own(cone.faces(drive)) > 0).unflatten(-1, (2, -1)).all(-1)
     return (holds & (cone.split(drive)[..., 0, 0] >= 0)).any(-1)
 
@@ -134,7 +164,9 @@ def blend_square(t: Tensor, ff: Tensor, fs: Tensor, ss: Tensor) -> Tensor:
     return (rest.square() * ff).addcmul(rest * t, fs, value=-2).addcmul(t.square(), ss)
 
 
-def wedge_distances(chain: Chain, drive: Tensor, gram: Tensor, attractor: Tensor) -> Tensor:
+def wedge_distances(
+    chain: Chain, drive: Tensor, gram: Tensor, attractor: Tensor, steep: bool = False
+) -> Tensor:
     """Signed l2 distances [..., L, 4n] from cues to the wedges; the least is the cone's radius.
 
     The cues have the drives y = A p + b [..., L, n] and should reach `attractor` [..., L]. `gram`
@@ -142,7 +174,7 @@ def wedge_distances(chain: Chain, drive: Tensor, gram: Tensor, attractor: Tensor
     negative distance to the face, whose gradient leads into the cone and not just to the other
     side. The gradient holds t constant, which is exact because t is a maximiser.
     """
-    cone = Cone(chain, attractor, drive)
+    cone = Cone(chain, attractor, drive, steep)
     f, s = cone.faces(drive), cone.split(drive)
     products = cone.products(Gram.of(gram, attractor.expand(drive.shape[:-1])))
     with torch.no_grad():

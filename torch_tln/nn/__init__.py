@@ -1,11 +1,12 @@
 """Differentiable layers and losses, for use inside larger models."""
 
 from torch_tln.nn.layers import MemoryAttention, MemoryLayer, MemoryPooling
-from torch_tln.nn.margin import CertifiedMarginLoss, LPRadius
+from torch_tln.nn.margin import CertifiedMarginLoss, ConeRadius, LPRadius
 from torch_tln.nn.sdp import SDPRadius
 
 __all__ = [
     "CertifiedMarginLoss",
+    "ConeRadius",
     "LPRadius",
     "MemoryAttention",
     "MemoryLayer",

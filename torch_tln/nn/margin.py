@@ -1,12 +1,14 @@
-"""Theorem 4's radius as a differentiable function, and a loss built on it."""
+"""The LP's and the cone's radii as differentiable functions, and a loss built on them."""
 
 import torch
 from torch import Tensor, nn
 
 from torch_tln._inputs import one_of, positive
-from torch_tln._numerics import compute_dtype, no_autocast
-from torch_tln.codec import ENCODERS
+from torch_tln._numerics import compute_dtype, lowered, no_autocast
+from torch_tln.certify.wedges import ConeProof
+from torch_tln.codec.encoder import Affine
 from torch_tln.dynamics import CSTLN, Chain, polytopes
+from torch_tln.dynamics.cone import Cone, useful_shapes, wedge_distances
 from torch_tln.dynamics.cstln import bumps, indices
 from torch_tln.nn.association import coefficients
 
@@ -38,22 +40,53 @@ class LPRadius(nn.Module):
     def forward(self, encoder_weight: Tensor, attractor: Tensor | int) -> Tensor:
         """Radii [...] for W_E [..., d, n] and attractors [...], where the target is x* itself."""
         weight, index = paired(self.network, encoder_weight, attractor)
-        chain = self.network.chain
-        rest = self.network.drive(bumps(index, (chain.rate,) * 2, self.network.n, weight.dtype))
-        normals = polytopes.Normals.of(chain.couple(weight).mT, self.norm)
-        return torch.maximum(*polytopes.side_radii(chain, rest, normals, index))
+        chain, rest = self.network.chain, _resting_drive(self.network, index, weight.dtype)
+        return _lp_radius(chain, rest, chain.couple(weight), index, self.norm)
+
+
+class ConeRadius(nn.Module):
+    """The cone's radius around an attractor, differentiable in the encoder's weight.
+
+    Like `memory.certify(method="cone")` it is never below the LP's, but it is for training and
+    makes no allowance for round-off. In l1 and l∞ it searches the weights of a batch one by one.
+    """
+
+    def __init__(self, network: CSTLN, *, norm: float = 2) -> None:
+        super().__init__()
+        one_of("norm", norm, polytopes.DUAL)
+        network.chain.require_cone("ConeRadius")
+        self.network, self.norm = network, norm
+
+    def forward(self, encoder_weight: Tensor, attractor: Tensor | int) -> Tensor:
+        """Radii [...] for W_E [..., d, n] and attractors [...], where the target is x* itself."""
+        weight, index = paired(self.network, encoder_weight, attractor)
+        chain, rest = self.network.chain, _resting_drive(self.network, index, weight.dtype)
+        with no_autocast(weight.device):
+            return _cone_radius(chain, rest, chain.couple(weight), index, self.norm)
 
 
 class CertifiedMarginLoss(nn.Module):
     """The mean of relu(1 - radius / `margin`), for the certified l2 radii in a memory of `keys`.
 
-    The radius is signed, so a cue outside its polytope or cell is drawn towards it. Normalise the
-    features first: otherwise scaling them up passes for robustness.
+    The radius is signed, so a cue outside its polytope, cone or cell is drawn towards it. Normalise
+    the features first: otherwise scaling them up passes for robustness.
+
+    Args:
+        encoder: `"pinv"` or `"nearest"`. No gradient passes through the training of the `"cone"`
+            encoder, so that name stands for the pseudo-inverse with `method="cone"`.
+        method: The certificate, `"lp"` or `"cone"`; by default the encoder's own. For the nearest
+            encoder both are the exact radius.
     """
 
-    def __init__(self, margin: float = 1.0, *, encoder: str = "pinv") -> None:
+    def __init__(
+        self, margin: float = 1.0, *, encoder: str = "pinv", method: str | None = None
+    ) -> None:
         super().__init__()
-        one_of("encoder", encoder, ENCODERS)
+        one_of("encoder", encoder, ("pinv", "cone", "nearest"))
+        if method is None:
+            method = "cone" if encoder == "cone" else "lp"
+        one_of("method", method, ("cone",) if encoder == "cone" else ("lp", "cone"))
+        self.method = method
         self.margin, self.encoder = positive("margin", margin), encoder
 
     def forward(
@@ -70,20 +103,76 @@ class CertifiedMarginLoss(nn.Module):
         if cues is None or index is None:
             raise ValueError("Give both cues and the index of the key that each should recall.")
         index = indices("index", index, 0, keys.shape[-2] - 1, keys.device).expand(cues.shape[:-1])
-        radius = _polytope_radius if self.encoder == "pinv" else _cell_radius
         dtype = compute_dtype(keys.dtype)
+        keys, cues = keys.to(dtype), cues.to(dtype)
         with no_autocast(keys.device):
-            return (1 - radius(keys.to(dtype), cues.to(dtype), index) / self.margin).relu().mean()
+            if self.encoder == "nearest":
+                radius = _cell_radius(keys, cues, index)
+            else:
+                measure = _lp_radius if self.method == "lp" else _cone_radius
+                radius = measure(Chain(), *_pseudo_inverse(Chain(), keys, cues), index, 2)
+            return (1 - radius / self.margin).relu().mean()
 
 
-def _polytope_radius(keys: Tensor, cues: Tensor, index: Tensor) -> Tensor:
-    chain = Chain()
+def _resting_drive(network: CSTLN, index: Tensor, dtype: torch.dtype) -> Tensor:
+    return network.drive(bumps(index, (network.chain.rate,) * 2, network.n, dtype))
+
+
+def _pseudo_inverse(chain: Chain, keys: Tensor, cues: Tensor) -> tuple[Tensor, Tensor]:
+    """The drives [..., L, n] of the cues, and the weight [..., 1, M, n] of the map to them.
+
+    The weight is in an orthonormal basis of the keys' span, where l2 lengths are the same.
+    """
     drive = chain.couple(chain.targets(coefficients(cues, keys))) + chain.c
-    # The encoder's weight in an orthonormal basis of the keys' span has the same l2 normals.
     basis = torch.linalg.qr(keys.detach().mT).Q.mT
-    weight = chain.couple(chain.targets(coefficients(basis, keys)))
-    normals = polytopes.Normals.of(weight.mT[..., None, :, :], 2)
+    return drive, chain.couple(chain.targets(coefficients(basis, keys)))[..., None, :, :]
+
+
+def _lp_radius(chain: Chain, drive: Tensor, weight: Tensor, index: Tensor, norm: float) -> Tensor:
+    """Signed radii [...] of drives [..., n], under a map whose `weight` [..., d, n] broadcasts."""
+    normals = polytopes.Normals.of(weight.mT, norm)
     return torch.maximum(*polytopes.side_radii(chain, drive, normals, index))
+
+
+def _cone_radius(chain: Chain, drive: Tensor, weight: Tensor, index: Tensor, norm: float) -> Tensor:
+    """As `_lp_radius`, for the best of the cones and the polytopes."""
+    radii = [_wedge_radius(chain, drive, weight, index, norm, s) for s in useful_shapes(chain)]
+    if chain.has_polytopes:
+        radii.append(_lp_radius(chain, drive, weight, index, norm))
+    return torch.stack(radii).amax(0)
+
+
+def _wedge_radius(
+    chain: Chain, drive: Tensor, weight: Tensor, index: Tensor, norm: float, steep: bool
+) -> Tensor:
+    """The signed distance [...] to the nearest wedge of one cone."""
+    if norm == 2 or drive.shape[-1] == 2 or not index.numel():
+        gram = weight.mT @ weight
+        distances = wedge_distances(chain, drive[..., None, :], gram, index[..., None], steep)
+        return distances.amin((-2, -1))
+    weights = weight.reshape(-1, *weight.shape[-2:])
+    owner = torch.arange(len(weights), device=index.device).view(weight.shape[:-2])
+    radius = drive.new_empty(index.shape)
+    for number, matrix in enumerate(weights):
+        own = (owner == number).expand_as(index)
+        radius[own] = _searched_radius(chain, drive[own], matrix, index[own], norm, steep)
+    return radius
+
+
+def _searched_radius(
+    chain: Chain, drive: Tensor, weight: Tensor, index: Tensor, norm: float, steep: bool
+) -> Tensor:
+    """The l1 or l∞ distance [B] to the nearest wedge, which is found without gradient."""
+    with torch.no_grad():
+        linear = Affine(weight, torch.zeros_like(weight[0]))
+        wedge, t, away = ConeProof(chain, linear, torch.float64, norm, steep).nearest(drive, index)
+    wedge, t, away = wedge.to(index.device), lowered(t, drive), lowered(away, drive)
+    cone, cue = Cone(chain, index, drive, steep), torch.arange(len(index), device=index.device)
+    face = cone.faces(drive)
+    blend = face.lerp(-cone.split(drive), t[:, None, None, None]).flatten(1)[cue, wedge]
+    of_face, of_split = cone.gradients(weight.T, cue, wedge)
+    length = torch.linalg.vecdot(away, of_face.lerp(-of_split, t[:, None]))
+    return blend / length.clamp(min=torch.finfo(length.dtype).tiny)
 
 
 def _cell_radius(keys: Tensor, cues: Tensor, index: Tensor) -> Tensor:
