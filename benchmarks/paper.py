@@ -36,6 +36,7 @@ def study(number: int, sequence: np.ndarray) -> dict[str, np.ndarray]:
         "smaller": left.minimum(right),
         "larger": lp.radius,
         "slab": memory.certify(method="sdp").radius,
+        "cone": memory.certify(method="cone").radius,
         "failure": memory.find_failure().radius,
         "limit": report.filled(digits, "nearest").certify().radius,
         "random": (memory.recall(attacked).index != memory.ids).float().mean((1, 2))[None],
@@ -96,10 +97,11 @@ def main(argv: list[str] | None = None) -> None:
         for name, label in paper_figures.RADII.items()
     ]
     above = count(found["slab"] > found["larger"])
-    largest = np.maximum.reduce([found[name] for name in ("ellipsoid", "larger", "slab")])
+    largest = np.maximum.reduce([found[name] for name in ("ellipsoid", "larger", "slab", "cone")])
     notes = (
         f" Clean digits recalled: {count(found['clean'])}. Smaller LP side above the ellipsoid "
         f"SDP: {count(found['smaller'] > found['ellipsoid'])}. Slab SDP above the LP: {above}. "
+        f"Cone above the slab SDP: {count(found['cone'] > found['slab'])}. "
         f"All certificates below the failure found: {count(largest < found['failure'])}."
     )
     head = "l2 radius", "median", "least", "25%", "75%", "most"

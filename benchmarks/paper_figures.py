@@ -14,6 +14,7 @@ RADII = {
     "smaller": "LP, smaller side",
     "larger": "LP, larger side",
     "slab": "SDP, slabs",
+    "cone": "cone, ours",
     "failure": "smallest failure found",
     "limit": "limit",
 }
@@ -42,9 +43,11 @@ def study(digits: Tensor, found: dict[str, np.ndarray], sizes: np.ndarray) -> Fi
     ax["B"].axvline(learnt.time[-1].item(), color="black", linestyle="--", linewidth=1)
     rows = digits[order], cues, torch.stack([trace.value for trace in inferred])
     plot.recall(*(row.view(-1, 28, 28) for row in rows), ax=ax["C"])
-    names = list(RADII)[:4]
+    names = list(RADII)[:5]
     ax["D"].boxplot([found[name] for name in names])
-    ax["D"].set_xticks(range(1, 5), [RADII[name].replace(", ", "\n") for name in names])
+    ax["D"].set_xticks(
+        range(1, 6), [RADII[name].replace(",", "").replace(" ", "\n") for name in names]
+    )
     ax["D"].set(ylabel="certified l2 radius", ylim=(0, None))
     _failures(ax["E"], found, sizes)
     titles = (

@@ -1,7 +1,8 @@
-"""How well each encoder recalls, beside the usual alternatives."""
+"""How well each encoder recalls beside the usual alternatives, and how good its proofs are."""
 
+import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,15 +10,19 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from benchmarks import baselines, report
+from benchmarks import baselines, report, soundness
+from benchmarks.cone_figure import cone_in_a_plane
 from benchmarks.report import noisy, share
+from benchmarks.timing import duration, race
 from torch_tln import AssociativeMemory
 
 #: Memory sizes, and how many random sets of digits each is averaged over.
-DRAWS = {6: 20, 25: 8, 100: 4, 300: 3, 500: 2}
+DRAWS = {6: 8, 25: 4, 100: 2, 300: 1, 500: 1}
 SIGMAS = (0.1, 0.3, 0.6, 1.0)
-KINDS = ("pinv", "consolidated", "nearest")
+KINDS = ("pinv", "consolidated", "cone", "nearest")
 CUES = 1500
+#: How many patterns of each size of memory are searched for their smallest failure.
+SEARCHED = 150
 
 #: Memories of a size and a kind. The kinds hold the same digits.
 Memories = Callable[[int, str], list[AssociativeMemory]]
@@ -47,19 +52,19 @@ def radii_table(memories: Memories, page: Path, source: str) -> None:
     rows = []
     for kind in KINDS:
         for count in tqdm(DRAWS, kind):
-            radius, limit = (
-                torch.cat([memory.certify().radius for memory in memories(count, which)])
-                for which in (kind, "nearest")
+            lp, radius, limit = (
+                torch.cat([m.certify(method=method).radius for m in memories(count, which)])
+                for which, method in ((kind, "lp"), (kind, "cone"), ("nearest", "cone"))
             )
             shares = f"{(radius / limit).median():.1%} / {(radius / limit).min():.1%}"
             rates = " / ".join(recall_rate(memories(count, kind), sigma) for sigma in SIGMAS)
-            rows.append((kind, count, f"{radius.median():.3f}", shares, rates))
+            rows.append((kind, count, f"{lp.median():.3f} / {radius.median():.3f}", shares, rates))
     levels = " / ".join(map(str, SIGMAS))
     head = (
         "encoder",
         "M",
-        "median radius",
-        "share of the limit, median / worst",
+        "median radius, LP / cone",
+        "cone's share of the limit, median / worst",
         f"recall at σ = {levels}",
     )
     sets = ", ".join(map(str, DRAWS.values()))
@@ -99,19 +104,20 @@ def comparison(memories: Memories, docs: Path, source: str) -> None:
     figure, axes = plt.subplots(1, 4, figsize=(13, 4), sharey=True, layout="constrained")
     for ax, (label, curve) in zip(axes, curves.items(), strict=True):
         for number, name in enumerate(next(iter(curve.values()))):
-            style = "o-" if number < 3 else "x:" if number < 6 else "--"
+            # The kinds come first, then three peers, then the kinds again with a mask.
+            style = "o-" if number < len(KINDS) else "--" if "mask" in name else "x:"
             ax.plot(
                 list(curve),
                 [rates[name] for rates in curve.values()],
                 style,
-                color=f"C{number % 6}",
+                color=f"C{number % (len(KINDS) + 3)}",
                 label=name,
                 markersize=4,
             )
         ax.set(xlabel=label, title="M = 300")
     axes[0].set(xscale="log", ylabel="recall rate", title="")
     figure.legend(
-        *axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+        *axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
     )
     report.write_figure(docs, "quality", figure)
 
@@ -151,25 +157,70 @@ def checks(memories: Memories, page: Path, source: str, large: str | None) -> No
     report.write_table(page, "checks", ("", "measured"), rows, caption)
 
 
+def tightness(images: Tensor, page: Path, source: str) -> None:
+    """The pseudo-inverse's certified radii beside the smallest failures that a search finds."""
+    rows = []
+    for count in tqdm(DRAWS, "failures"):
+        found = []
+        for _ in range(-(-SEARCHED // count)):
+            memory = report.filled(report.sample(images, count))
+            cues = report.sample(memory.keys, SEARCHED)
+            radii = [memory.certify(cues, method=method).radius for method in ("lp", "cone")]
+            found.append(torch.stack([*radii, memory.find_failure(cues).radius]))
+        lp, cone, failure = torch.cat(found, 1)
+        if (cone >= failure).any():
+            raise SystemExit(f"COUNTEREXAMPLE: a failure within a radius, at {count} patterns.")
+        medians = (f"{radius.median():#.3g}" for radius in (lp, cone, failure))
+        shares = f"{(cone / failure).median():.1%} / {(cone / failure).min():.1%}"
+        rows.append((count, *medians, f"{(lp / failure).median():.1%}", shares))
+    head = "M", "LP", "cone", "failure found", "LP's share", "cone's share, median / worst"
+    caption = (
+        f"Median l2 radii of the pseudo-inverse, over at least {SEARCHED} stored patterns per row, "
+        f"in random sets from {source}. A share is of each pattern's own failure."
+    )
+    report.write_table(page, "tightness", head, rows, caption)
+
+
+def cost(images: Tensor, page: Path, source: str) -> None:
+    """The time that the cone takes to certify 500 patterns, over the LP's."""
+    memory, rows = report.filled(report.sample(images, 500)), []
+    for name, norm in ("l2", 2), ("l1", 1), ("l∞", math.inf):
+        cone, lp = (partial(memory.certify, method=method, norm=norm) for method in ("cone", "lp"))
+        result = race(cone, lp, rounds=7)
+        ratio = f"{result.ratio:.1f} ({result.low:.1f} to {result.high:.1f})"
+        rows.append((name, duration(result.peer), duration(result.ours), ratio))
+    caption = (
+        f"Time to certify 500 of {source}; medians and range of 7 alternating rounds. The cone's "
+        f"time includes the LP's. {report.hardware(memory.device)}."
+    )
+    report.write_table(page, "cost", ("norm", "LP", "cone", "cone / LP"), rows, caption)
+
+
 def main(argv: list[str] | None = None) -> None:
+    parts: dict[str, Callable[[], None]] = {
+        "radii": lambda: radii_table(memories, docs / "encoders.md", source),
+        "baselines": lambda: comparison(memories, docs, source),
+        "checks": lambda: checks(memories, docs / "benchmarks.md", source, options.large),
+        "tightness": lambda: tightness(images, docs / "certificates.md", source),
+        "cost": lambda: cost(images, docs / "certificates.md", source),
+        "picture": lambda: report.write_figure(docs, "cone", cone_in_a_plane(images[:6])),
+        "soundness": lambda: soundness.search(images, source, docs / "cone.md"),
+    }
     parser = report.parser(__doc__)
     parser.add_argument("--large", help="a folder with 60,000 images, such as Fashion-MNIST")
-    parser.add_argument(
-        "--skip-checks", action="store_true", help="leave out the slow dense solves"
-    )
+    parser.add_argument("--only", nargs="+", choices=parts, help="run only these parts")
     options = parser.parse_args(argv)
     torch.manual_seed(0)
-    images, source = report.load(options.mnist)
+    docs, (images, source) = options.docs, report.load(options.mnist)
     sets = {count: [report.sample(images, count) for _ in range(n)] for count, n in DRAWS.items()}
 
     @cache
     def memories(count: int, kind: str) -> list[AssociativeMemory]:
         return [report.filled(keys, kind) for keys in sets[count]]
 
-    radii_table(memories, options.docs / "encoders.md", source)
-    comparison(memories, options.docs, source)
-    if not options.skip_checks:
-        checks(memories, options.docs / "benchmarks.md", source, options.large)
+    for name in options.only or parts:
+        torch.manual_seed(1)  # A part gives the same result alone as among the others.
+        parts[name]()
 
 
 if __name__ == "__main__":
