@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torch_tln._holding import placeholder
 from torch_tln._inputs import require_finite
-from torch_tln._numerics import is_abstract, lowered, no_autocast, precise
+from torch_tln._numerics import lowered, no_autocast, precise
 from torch_tln.codec import consolidation
 from torch_tln.codec.completion import complete_from_span
 from torch_tln.codec.encoder import Affine, Encoder
-from torch_tln.dynamics.settling import HUGE, attractor_of, tamed
+from torch_tln.dynamics.settling import attractor_of_sum
 from torch_tln.search.neighbours import Neighbours
 
 
@@ -53,11 +53,8 @@ class AffineEncoder(Encoder):
             return cues.to(weight.dtype) @ weight + bias
 
     def locate(self, cues: Tensor) -> Tensor:
-        chain, drive = self.network.chain, (cues @ self.drive_weight.T).add_(self.drive_bias)
-        if is_abstract(drive) or not drive.norm().item() < HUGE * chain.c:
-            require_finite("The drives that these cues encode to", drive)
-            drive = tamed(chain, drive)
-        return attractor_of(chain, drive)
+        product = torch.nn.functional.linear(cues, self.drive_weight)
+        return attractor_of_sum(self.network.chain, product, self.drive_bias)
 
     def complete(self, cues: Tensor, mask: Tensor) -> Tensor:
         return complete_from_span(cues, self.keys, mask)

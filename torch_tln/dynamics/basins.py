@@ -1,69 +1,88 @@
 """Sets of drives whose attractor is known, so that integration can stop there.
 
-With u = relu(y), the drive obeys ẏ = -y + c + W u. Take a centre neuron with drive P, its
-neighbours' drives b > a, the drives b₂ and a₂ next beyond those, and let R be the sum of u outside
-the three. Given Theorem 2's conditions, these sets flow to the attractor of the centre and b:
+With u = relu(y), the drive obeys ẏₖ = c - yₖ - A(Σu - uₖ) + E(uₖ₋₁ + uₖ₊₁), where A = 1 + δ and
+E = ε + δ. Let η = 1 - ε. The *centre* is the neuron with the largest drive, P. Its neighbours have
+the drives q ≥ a, and q₂ and a₂ lie next beyond those. All neurons but the centre and its neighbours
+are *outsiders*. Each set below flows to the attractor of P and q. A neuron beyond the end of the
+chain counts as having the drive -∞.
 
-1. P - R ≥ α and a₂ ≤ 0, and either b ≤ β, or b ≤ P and b₂ ≤ 0.
+1. The widened cone, if the chain has a cone: q - a > relu(a₂) / √3, and every outsider is at most
+   `ceiling(P)`. The cone of the certificate lies inside it, since its faces are straight lines
+   below that ceiling. So does each half polytope, wherever its centre has the largest drive.
 
-   While P ≥ α, every outside neuron has ẏ ≤ -y: a silent one stays silent, and R dies out.
-   While R > 0, (P - R)˙ ≥ δ(P - R), so P stays above α; at R = 0 and P = α, Ṗ ≥ 0 as in Theorem 2.
-   b cannot pass β, as ḃ ≤ c - b - (1 - ε)α, nor P while b₂ ≤ 0, as (P - b)˙ = (ε + δ)u(a) there.
-   And (b - a)˙ = -(b - a) + (1 + δ)(u(b) - u(a)) + (ε + δ)u(b₂) keeps b above a.
-   With R = 0 and b ≤ β this is the paper's half polytope.
+   - While P < 0 all neurons are silent, and every c - yₖ decays at one rate. That keeps the
+     outsiders below the ceiling, whose line passes through (c, c).
+   - While 0 ≤ P ≤ α, Ṗ ≥ c - (1 + 2η)P, and an outsider has ẏ ≤ A(α - P) - y. At the ceiling it so
+     rises no faster than the ceiling does, and P reaches α before any outsider wakes.
+   - From then on P ≥ α + √3 r, where r is the largest outsider's rate. At equality with r = 0,
+     Ṗ ≥ κ - α > 0. With r > 0 the gap grows at least as A(2r - N), where N ≤ 2r is the summed rate
+     of the outsiders next to the largest. Meanwhile ṙ ≤ -r, so the outsiders die out.
+   - The lead of q lasts, because (q - a)˙ ≥ -(q - a) - E relu(a₂), while a positive a₂ falls at
+     least at the rate 1 + √3 A.
+   - At q = P, (q - P)˙ = E(relu(q₂) - relu(a)). So q passes P only when a ≤ r, and then all of the
+     above holds with their roles swapped, since √3 ≥ 1 + 1 / √3.
 
-2. P < α is the largest drive, and every outside drive is at most c - c(κ - P)/(κ - α), where
-   κ = c - 2(1 - ε)α.
+   Three neurons remain, with q > a, as in Theorem 4.
 
-   Until P reaches α, Ṗ ≥ κ - P, while an outside neuron has ẏ ≤ c - y. So P arrives before any
-   of them wakes, and the state is then in set 1.
+2. The rest of the half polytope, if the chain has polytopes: q ≥ α, β ≥ P > q₂, and all others are
+   silent. This is Theorem 4 around the neuron of q. The cone misses it where q₂ is close to P.
 
-3. P ≥ b ≥ α + √2 r, where r ≥ 0 bounds every drive but these two.
-
-   Write A = 1 + δ, which exceeds E = ε + δ, and S = Σu. Where the lower of the two, z, equals
-   α + √2 yₖ for a neuron with yₖ = r > 0, with N the sum of u over k's neighbours,
-   (z - √2 yₖ)˙ ≥ (√2 - 1)(A S - c) + E (Σu over z's neighbours - √2 N). S holds the pair, r and
-   k's other neighbours, and A α = c. That makes this at least zero whether k is next to z, next to
-   its partner (the case that needs √2) or further away. Meanwhile ṙ ≤ -r, so the rest dies out.
+3. A ball, if the chain has no cone: all but P and q are silent, and (P, q) is within
+   δx* / (√2 A) of (x*, x*). That distance ρ cannot grow, and a silent neuron has
+   ẏ ≤ -y - δx* + √2 Aρ, so it stays silent. This holds for any parameters.
 """
 
 import math
-from typing import Any
 
-from torch_tln.dynamics.arrays import PAD, doubled_relu, excess_over, namespace
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
 from torch_tln.dynamics.chain import Chain
 
 
-def known_attractor(chain: Chain, y: Any) -> Any:
-    """For `padded` drives [B, n + PAD], the attractor [B] that each is proved to reach, or -1."""
-    xp, (count, width) = namespace(y), y.shape
-    peak = y.argmax(1)
-    flat, at = y.reshape(-1), xp.arange(count, device=y.device) * width + peak
-    towards = 1 - 2 * (flat[at - 1] > flat[at + 1])
-    window = xp.arange(-2, PAD + 1, device=y.device)[:, None] * towards + at
-    drives = flat[window]
-    a2, a, top, b, b2, b3 = (drives[k] for k in range(6))
+def known_attractor(chain: Chain, y: Tensor) -> Tensor:
+    """For drives [B, n], the attractor [B] that each is proved to reach, or -1."""
+    centre, wide = y.argmax(1, keepdim=True), pad(y, (2, 2), value=-math.inf)
 
-    alpha, kappa = chain.alpha, chain.c - 2 * (1 - chain.epsilon) * chain.alpha
-    lead = doubled_relu(top - alpha) / 2
-    floor = (top - alpha - lead) * (chain.c / (kappa - alpha) if chain.has_polytopes else 0)
-    outside, highest = excess_over(y, floor, window[1:4])
+    def drive(offset: Tensor | int) -> Tensor:
+        return wide.gather(1, centre + 2 + offset)
 
-    if chain.has_polytopes:
-        at_peak = (outside <= lead) & (a2 <= 0) & (b > a) & ((b <= chain.beta) | (b2 <= 0))
-        around = outside + (doubled_relu(a) - doubled_relu(b2)) / 2
-        beside = (b - around >= alpha) & (b3 <= 0) & (top <= chain.beta) & (top > b2)
-        known = at_peak | beside | (b >= alpha + 1.42 * xp.maximum(highest, a))
+    side = torch.where(drive(1) >= drive(-1), 1, -1)
+    a2, a, p, q, q2 = (drive(offset * side) for offset in range(-2, 3))
+    place = (torch.arange(y.shape[1], device=y.device) - centre) * side
+
+    def others_below(bound: Tensor | int, first: int, last: int) -> Tensor:
+        """Whether no drive exceeds `bound`, but for the places from `first` to `last`."""
+        return ((y <= bound) | ((first <= place) & (place <= last))).all(1, keepdim=True)
+
+    if chain.has_cone:
+        known = others_below(ceiling(chain, p), -1, 1) & (q - a > a2.relu() / math.sqrt(3))
     else:
-        known = (outside <= 0) & (a <= 0) & _close(chain, top, b)
-    return xp.where(known, peak + (towards - 1) // 2, -1)
+        distance = ((p - chain.rate).square() + (q - chain.rate).square()).sqrt()
+        known = others_below(0, 0, 1) & (distance <= reach(chain))
+    if chain.has_polytopes:
+        known = known | (others_below(0, 0, 2) & (q >= chain.alpha) & (p <= chain.beta) & (p > q2))
+    return torch.where(known, centre + side.clamp(max=0), -1)[:, 0]
 
 
-def _close(chain: Chain, first: Any, second: Any) -> Any:
-    """Whether two neighbours are so near x* that they converge while the others stay silent.
+def ceiling(chain: Chain, p: Tensor) -> Tensor:
+    """The largest drive that an outsider may have, when the centre's is P.
 
-    Their distance ρ from (x*, x*) cannot grow, and a silent neuron has
-    ẏ ≤ -y - δx* + √2 (1 + δ)ρ. This holds for any parameters.
+    It is (P - α) / √3 above α, and -b(α - P)² from 0 to α, with b = `bend`. Below 0 it goes on as
+    the line through (0, -bα²) and (c, c).
     """
-    reach = chain.rate * chain.delta / (math.sqrt(2) * (1 + chain.delta))
-    return (first - chain.rate) ** 2 + (second - chain.rate) ** 2 <= reach**2
+    alpha, b = chain.alpha, bend(chain)
+    gap = alpha - p.relu().clamp(max=alpha)
+    slope = 1 + b * alpha * alpha / chain.c
+    return (p - alpha).relu() / math.sqrt(3) - b * gap * gap - slope * (-p).relu()
+
+
+def bend(chain: Chain) -> float:
+    """b = (1 + δ) / (2(κ - α)), for a chain that has a cone."""
+    return (1 + chain.delta) / (2 * (chain.kappa - chain.alpha))
+
+
+def reach(chain: Chain) -> float:
+    """δx* / (√2 (1 + δ)), the radius of the ball."""
+    return chain.delta * chain.rate / (math.sqrt(2) * (1 + chain.delta))

@@ -1,12 +1,14 @@
 """The chain-structured threshold-linear network."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torch_tln._inputs import Data, as_tensor, positive_int
-from torch_tln._numerics import compute_dtype, is_abstract
+from torch_tln._numerics import compute_dtype, is_abstract, uncompiled
+from torch_tln._transforms import refuse_tracing, rowwise, transformed
 from torch_tln.dynamics import polytopes, settling, stepping
-from torch_tln.dynamics.arrays import padded
 from torch_tln.dynamics.basins import known_attractor
 from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.settling import Settled, Status
@@ -75,6 +77,7 @@ class CSTLN(Network):
         neuron = indices("centre", centre, 0, self.n - 1, x.device)
         return (polytopes.slacks(self.chain, self.drive(x), neuron) >= 0).all(-1)
 
+    @uncompiled
     def settle(self, start: Data, *, solver: SolverLike | None = None) -> Settled:
         """Where the states [..., n] end. Not differentiable: the end is piecewise constant.
 
@@ -83,21 +86,26 @@ class CSTLN(Network):
         """
         if self.n < 2:
             raise ValueError("A chain of one neuron has no attractor to settle on; use n >= 2.")
+        refuse_tracing()
+        if transformed():  # The batch goes in as a single row, and `vmap` may add more.
+            whole = start if isinstance(start, Tensor) else self.checked(start)
+            parts = rowwise(partial(self.settle, solver=solver), whole[None])
+            return Settled(*(part[0] for part in parts))
         state = self.checked(start).detach()
         lead, state = state.shape[:-1], state.reshape(-1, self.n)
         if solver is None:
-            drive = self.drive(settling.tamed(self.chain, state))
-            index, last = settling.follow(self.chain, drive)
+            ends, last = settling.follow(self.chain, self.drive(stepping.tamed(self.chain, state)))
         else:
             times = [0, Solver.of(solver).horizon]
             last = self.drive(self.trajectory(state, times, solver=solver)[-1])
-            index = known_attractor(self.chain, padded(last))
-            last = last[index < 0]
-        resting = stepping.at_rest(self.chain, stepping.velocity(self.chain, padded(last)))
-        status = torch.full_like(index, Status.ATTRACTOR)
-        status[index < 0] = torch.where(resting, Status.SADDLE.value, Status.UNDECIDED.value)
+            ends = known_attractor(self.chain, last)
+            resting = stepping.at_rest(self.chain, stepping.velocity(self.chain, last))
+            ends = torch.where((ends < 0) & resting, stepping.RESTING, ends)
+        index = ends.clamp(min=-1)
+        status = torch.where(ends == stepping.RESTING, Status.SADDLE.value, Status.UNDECIDED.value)
+        status = torch.where(ends >= 0, Status.ATTRACTOR.value, status)
         end = bumps(index, (self.chain.rate,) * 2, self.n, state.dtype)
-        end[index < 0] = last.relu()
+        end = torch.where(ends[:, None] >= 0, end, last.relu())
         return Settled(end.reshape(*lead, self.n), index.reshape(lead), status.reshape(lead))
 
     def _place(self, index: Data | int | None, rates: tuple[float, ...]) -> Tensor:

@@ -1,27 +1,35 @@
-"""Follow a batch of drives until the attractor of each is known.
+"""Follow a batch of drives until the attractor of each is known, in the form that suits its device.
 
-The drive obeys dy/dt = -y + θ + W relu(y) by itself, so the state is never needed. Every sample has
-its own step size, and leaves the batch once `known_attractor` can name its end.
+`stepping` is the plain PyTorch form, and `cpu_kernel` and `cuda_kernel` take the same steps.
 """
 
 from enum import IntEnum
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_tln import _jit
+from torch_tln._inputs import require_finite
 from torch_tln._numerics import is_abstract, uncompiled
-from torch_tln.dynamics.arrays import ASLEEP, PAD, namespace, padded
-from torch_tln.dynamics.basins import known_attractor
+from torch_tln._transforms import rowwise
+from torch_tln.dynamics import stepping
 from torch_tln.dynamics.chain import Chain
-from torch_tln.dynamics.stepping import at_rest, stable_step, step, velocity
+from torch_tln.dynamics.stepping import NOT_FINITE, RESTING
 
-#: Beyond this many times c, the bias is lost in round-off and the dynamics do not depend on scale.
-HUGE = 1e15
-#: Steps before the first look for a state at rest, and between two.
-PATIENCE = 32
+CPU_KERNEL = "torch_tln.dynamics.cpu_kernel"
+CUDA_KERNEL = "torch_tln.dynamics.cuda_kernel"
+
+
+class Kernel(Protocol):
+    """What both modules offer."""
+
+    def accepts(self, product: Tensor) -> bool: ...
+
+    def follow(
+        self, chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None
+    ) -> Tensor: ...
 
 
 class Status(IntEnum):
@@ -44,98 +52,64 @@ class Settled(NamedTuple):
         return self.index >= 0
 
 
-def max_steps(chain: Chain, n: int) -> int:
-    """A start near zero wakes all n neurons, which is stiff; a small ε or δ is slow."""
-    return 3 * n + int(800 / max(0.01, min(1, chain.epsilon, chain.delta)))
+def attractor_of(chain: Chain, drive: Tensor) -> Tensor:
+    """The attractor [B] of each drive [B, n], or -1. It can be compiled, exported and mapped."""
+    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        return _operator(drive.detach(), chain.epsilon, chain.delta, chain.c)
+    return rowwise(partial(_attractor_of, chain), drive)
 
 
-def tamed(chain: Chain, rows: Tensor) -> Tensor:
-    """Rows scaled down to at most `HUGE` × c, so that no sum overflows."""
-    return rows / (rows.abs().amax(-1, keepdim=True) / (HUGE * chain.c)).clamp(min=1)
+def _attractor_of(chain: Chain, drive: Tensor) -> Tensor:
+    return _ends(chain, drive, drive.new_zeros(drive.shape[1])).clamp(min=-1)
+
+
+@torch.library.custom_op(
+    "torch_tln::attractor_of", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,)
+)
+def _operator(drive: Tensor, epsilon: float, delta: float, c: float) -> Tensor:
+    """Settling as one node of a compiled graph, for drives [..., n]."""
+    found = _attractor_of(Chain(epsilon, delta, c), drive.reshape(-1, drive.shape[-1]))
+    return found.reshape(drive.shape[:-1])
+
+
+_operator.register_fake(lambda drive, *chain: drive.new_empty(drive.shape[:-1], dtype=torch.long))
+_operator.register_vmap(
+    lambda info, dims, drive, *chain: (_operator(drive.movedim(dims[0], 0), *chain), 0)
+)
 
 
 @uncompiled
-def attractor_of(chain: Chain, drive: Tensor) -> Tensor:
-    """The attractor [B] of each `tamed` drive [B, n], or -1. This form can be exported."""
-    drive = drive.detach()
-    return _follow_traceable(chain, drive) if is_abstract(drive) else follow(chain, drive)[0]
+def attractor_of_sum(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:
+    """`attractor_of` for the drives `product` [B, n] + `bias` [n], which must be finite.
+
+    A kernel adds, checks and settles in one pass, and the host waits for it once.
+    """
+    ends = _ends(chain, product, bias)
+    lowest = RESTING if is_abstract(ends) or len(ends) == 0 else ends.min().item()
+    if lowest == NOT_FINITE:
+        require_finite("The drives that these cues encode to", product + bias)
+    return ends.clamp(min=-1) if lowest < -1 else ends
 
 
 def follow(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
-    """The attractor [B] of each `tamed` drive [B, n] or -1, and the last drives where -1."""
-    y = padded(drive)
-    if y.device.type != "cpu":
-        return _follow(chain, y)
-    index, last = _follow(chain, y.numpy())
-    return torch.from_numpy(index), torch.from_numpy(last)
+    """Each drive's end [B], as `stepping` codes it, and where that is negative, its last drive."""
+    kernel = _kernel_for(drive)
+    if kernel is None:
+        return stepping.follow(chain, drive)
+    last = drive.new_zeros(drive.shape)
+    return kernel.follow(chain, drive, drive.new_zeros(drive.shape[1]), last), last
 
 
-def _follow(chain: Chain, y: Any) -> tuple[Any, Any]:
-    xp = namespace(y)
-    index = known_attractor(chain, y)
-    rows = xp.where(index < 0)[0]
-    if len(rows) == 0:
-        return index, y[:0, :-PAD]
-    y = y[rows]
-    blank = (y[:, :-PAD] == chain.c).all(1)
-    if blank.any():
-        end, last = _blank_end(chain, y.shape[1] - PAD)
-        found = rows * 0 + end
-        y[blank] = xp.asarray(last, dtype=y.dtype, device=y.device)
-        if not blank.all():
-            found[~blank], y[~blank] = _integrate(chain, y[~blank])
-    else:
-        found, y = _integrate(chain, y)
-    index[rows] = found
-    return index, y[found < 0][:, :-PAD]
+def _ends(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:
+    fits = bias.shape == product.shape[1:] and bias.dtype == product.dtype
+    kernel = _kernel_for(product) if fits else None
+    if kernel is None:
+        return stepping.follow(chain, (product + bias).detach())[0]
+    return kernel.follow(chain, product, bias, None)
 
 
-@lru_cache(maxsize=32)
-def _blank_end(chain: Chain, n: int) -> tuple[int, tuple[float, ...]]:
-    """Where the zero state ends. It is the slowest start, and the same for every blank cue."""
-    index, last = _integrate(chain, np.array([[chain.c] * n + [ASLEEP] * PAD]))
-    return int(index[0]), tuple(last[0].tolist())
-
-
-def _integrate(chain: Chain, y: Any) -> tuple[Any, Any]:
-    xp = namespace(y)
-    rows = xp.arange(len(y), device=y.device)
-    index, last = rows * 0 - 1, y * 1
-    dy, h = velocity(chain, y), stable_step(chain, y) / 4
-    for count in range(1, max_steps(chain, y.shape[1] - PAD) + 1):
-        y, dy, h = step(chain, y, dy, h)
-        if count >= PATIENCE:
-            h = xp.minimum(h, stable_step(chain, y))  # or the state jitters and never rests
-        if count % 2 and len(rows) < 64:
-            continue  # A look costs half a step, whatever the number of rows.
-        found = known_attractor(chain, y)
-        moving = found < 0
-        if count % PATIENCE == 0:
-            moving &= ~at_rest(chain, dy)
-            last[rows] = y
-        keep = xp.where(moving)[0]
-        if len(keep) < len(rows):
-            index[rows] = found
-            if len(keep) == 0:
-                break
-            rows, y, dy, h = rows[keep], y[keep], dy[keep], h[keep]
-    return index, last
-
-
-def _follow_traceable(chain: Chain, drive: Tensor) -> Tensor:
-    """The same steps as one `torch.while_loop` over the whole batch."""
-    limit = max_steps(chain, drive.shape[1])
-
-    def unfinished(count: Tensor, index: Tensor, y: Tensor, dy: Tensor, h: Tensor) -> Tensor:
-        return ((index < 0) & ~at_rest(chain, dy)).any() & (count < limit)
-
-    def advance(count: Tensor, index: Tensor, y: Tensor, dy: Tensor, h: Tensor) -> tuple[Any, ...]:
-        y, dy, h = step(chain, y, dy, torch.where(at_rest(chain, dy), 0, h))
-        h = torch.where(count >= PATIENCE - 1, torch.minimum(h, stable_step(chain, y)), h)
-        return count + 1, torch.where(index < 0, known_attractor(chain, y), index), y, dy, h
-
-    y, count = padded(drive), torch.zeros((), dtype=torch.long, device=drive.device)
-    carried = count, known_attractor(chain, y), y, velocity(chain, y), stable_step(chain, y) / 4
-    if not torch.compiler.is_exporting():
-        return advance(*carried)[1]  # Fake tensors have no values; one step shows every device.
-    return torch.while_loop(unfinished, advance, carried)[1]
+def _kernel_for(drive: Tensor) -> Kernel | None:
+    if is_abstract(drive) or not (drive.is_cpu or drive.is_cuda):
+        return None
+    kernel = cast("Kernel | None", _jit.load(CPU_KERNEL if drive.is_cpu else CUDA_KERNEL))
+    return kernel if kernel is not None and kernel.accepts(drive) else None

@@ -1,64 +1,129 @@
-"""One adaptive step of the drive's own equation, with a step size per sample.
+"""Settling in plain PyTorch: the reference for the kernels, and the form that can be exported.
 
-All drives here are `padded`, [B, n + PAD], and step sizes are [B].
+The drive obeys dy/dt = -y + θ + W relu(y) by itself, so the state is never needed. Every sample has
+its own step size, and stops once `known_attractor` can name its end. Drives are [B, n].
 """
 
-from typing import Any
+import torch
+from torch import Tensor
 
-from torch_tln.dynamics.arrays import (
-    PAD,
-    chosen,
-    doubled_relu,
-    namespace,
-    neighbour_sums,
-    row_maxima,
-    row_sums,
-)
+from torch_tln._numerics import is_abstract
+from torch_tln.dynamics.basins import known_attractor
 from torch_tln.dynamics.chain import Chain
 
 #: Local error allowed per step, relative to c + |y|. At four times this, a fragile memory's
 #: recall differs from an exact solve for nearly one noisy cue in a thousand.
 TOLERANCE = 0.003
+#: Beyond this many times c, the bias is lost in round-off and the dynamics do not depend on scale.
+HUGE = 1e15
+#: Steps before the first look for a state at rest, and between two.
+PATIENCE = 32
+
+#: A sample's *end* is its attractor, or one of these: it is still moving, it came to rest
+#: elsewhere, or its drive holds NaN or infinity.
+MOVING, RESTING, NOT_FINITE = -1, -2, -3
 
 
-def velocity(chain: Chain, y: Any) -> Any:
-    """dy/dt = -y + c + W relu(y): `Chain.couple` in as few passes as possible."""
-    u, own = doubled_relu(y), (1 + chain.delta) / 2
-    dy = neighbour_sums(u)
-    dy *= (chain.epsilon + chain.delta) / 2
-    u *= own
-    dy += (chain.c - row_sums(u))[:, None]
-    dy += u
-    dy -= y
-    dy[:, -PAD:] *= 0
-    return dy
+def follow(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
+    """Each drive's end [B], and the drives [B, n] at which they stopped."""
+    if is_abstract(drive):
+        return _follow_abstract(chain, drive)
+    ends, last, dy, h = _start(chain, drive)
+    rows, end, y = torch.arange(len(drive), device=drive.device), ends, last
+    count = rows.new_zeros(())
+    for _ in range(max_steps(chain, drive.shape[1])):
+        (moving,) = torch.where(end == MOVING)
+        if len(moving) == 0:
+            break
+        rows, count = rows[moving], count + 1
+        end, y, dy, h = _advance(chain, count, end[moving], y[moving], dy[moving], h[moving])
+        ends[rows], last[rows] = end, y
+    return ends, last
 
 
-def stable_step(chain: Chain, y: Any) -> Any:
-    """The fastest mode decays at about 1 + (1 + δ) × the number of active neurons."""
-    active = row_sums(namespace(y).sign(doubled_relu(y)))
-    return 2 / (1 + (1 + chain.delta) * active.clip(1))
+def _follow_abstract(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for drives whose values cannot be read, by one `torch.while_loop`."""
+    limit = max_steps(chain, drive.shape[1])
+
+    def unfinished(count: Tensor, end: Tensor, y: Tensor, dy: Tensor, h: Tensor) -> Tensor:
+        return (end == MOVING).any() & (count < limit)
+
+    def advance(count: Tensor, end: Tensor, y: Tensor, dy: Tensor, h: Tensor) -> tuple[Tensor, ...]:
+        return count + 1, *_advance(chain, count + 1, end, y, dy, h)
+
+    carried = torch.zeros((), dtype=torch.long, device=drive.device), *_start(chain, drive)
+    if torch.compiler.is_exporting():
+        _, end, y, _, _ = torch.while_loop(unfinished, advance, carried)
+    else:  # Fake tensors have no values; one step shows every device.
+        _, end, y, _, _ = advance(*carried)
+    return end, y
 
 
-def step(chain: Chain, y: Any, k1: Any, h: Any) -> tuple[Any, Any, Any]:
-    """One attempt of Bogacki and Shampine's third-order rule; a sample with a large error stays.
+def _start(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The first look: the ends, the tamed drives, their velocities, and the first step sizes."""
+    y = tamed(chain, drive)
+    end = torch.where(drive.isfinite().all(1), known_attractor(chain, y), NOT_FINITE)
+    return end, y, velocity(chain, y), stable_step(chain, y) / 4
 
-    The error is the distance to the midpoint rule plus that to the trapezoid rule. The method's
-    own estimate overlooks too many of the rectifier's kinks.
+
+def _advance(
+    chain: Chain, count: Tensor, end: Tensor, y: Tensor, dy: Tensor, h: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Step number `count`, and a look at where it led. A sample that has ended stays."""
+    y, dy, h = step(chain, y, dy, torch.where(end == MOVING, h, 0))
+    # With longer steps than the stable one, a state at a saddle jitters and never rests.
+    h = torch.where(count >= PATIENCE, h.minimum(stable_step(chain, y)), h)
+    end = torch.where(end == MOVING, known_attractor(chain, y), end)
+    rests = (end == MOVING) & (count % PATIENCE == 0) & at_rest(chain, dy)
+    return torch.where(rests, RESTING, end), y, dy, h
+
+
+def velocity(chain: Chain, y: Tensor) -> Tensor:
+    """dy/dt = -y + c + W relu(y)."""
+    return chain.couple(y.relu()) + chain.c - y
+
+
+def step(chain: Chain, y: Tensor, k1: Tensor, h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """One try of Bogacki and Shampine's third-order rule, of size h [B] from y with velocity k₁.
+
+    It gives the next drive, velocity and size. A sample whose error is too large stays where it is.
+    The error is the distance to the midpoint rule plus that to the trapezoid rule, because the
+    method's own estimate overlooks too many of the rectifier's kinks.
     """
     size = h[:, None]
-    k2 = velocity(chain, y + size * 0.5 * k1)
-    k3 = velocity(chain, y + size * 0.75 * k2)
-    slope = (k1 * 0.5 + k2 * 0.75 + k3) * (4 / 9)
+    k2 = velocity(chain, y + 0.5 * size * k1)
+    k3 = velocity(chain, y + 0.75 * size * k2)
+    slope = (2 * k1 + 3 * k2 + 4 * k3) / 9
     proposal = y + size * slope
     k4 = velocity(chain, proposal)
-    spread = (abs(slope - k2) + abs(slope - (k1 + k4) * 0.5)) / (abs(proposal) + chain.c)
-    error = row_maxima(spread) * h / TOLERANCE
-    good = error <= 1
+    spread = ((slope - k2).abs() + (slope - (k1 + k4) / 2).abs()) / (proposal.abs() + chain.c)
+    error = spread.amax(1) * h / TOLERANCE
+    good = (error <= 1)[:, None]
     growth = 0.9 / (error + 0.01) ** (1 / 3)
-    return chosen(good, proposal, y), chosen(good, k4, k1), h * growth
+    return torch.where(good, proposal, y), torch.where(good, k4, k1), h * growth
 
 
-def at_rest(chain: Chain, dy: Any) -> Any:
-    noise = 64 * float(namespace(dy).finfo(dy.dtype).eps) * (1 + chain.delta)
-    return row_maxima(abs(dy)) <= chain.c * max(noise, 1e-7 * min(1, chain.delta))
+def stable_step(chain: Chain, y: Tensor) -> Tensor:
+    """The fastest mode decays at about 1 + (1 + δ) × the number of active neurons."""
+    active = (y > 0).to(y.dtype).sum(1).clamp(min=1)
+    return 2 / (1 + (1 + chain.delta) * active)
+
+
+def at_rest(chain: Chain, dy: Tensor) -> Tensor:
+    return dy.abs().amax(1) <= resting_speed(chain, dy.dtype)
+
+
+def resting_speed(chain: Chain, dtype: torch.dtype) -> float:
+    """The speed that counts as rest. It is never below the round-off of a velocity."""
+    noise = 64 * torch.finfo(dtype).eps * (1 + chain.delta)
+    return chain.c * max(noise, 1e-7 * min(1, chain.delta))
+
+
+def max_steps(chain: Chain, n: int) -> int:
+    """A start near zero wakes all n neurons, which is stiff; a small ε or δ is slow."""
+    return 3 * n + int(800 / max(0.01, min(1, chain.epsilon, chain.delta)))
+
+
+def tamed(chain: Chain, rows: Tensor) -> Tensor:
+    """Rows scaled down to at most `HUGE` × c, so that no sum overflows."""
+    return rows / (rows.abs().amax(-1, keepdim=True) / (HUGE * chain.c)).clamp(min=1)

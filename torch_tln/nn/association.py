@@ -10,7 +10,8 @@ from torch_tln._inputs import one_of, positive
 from torch_tln._numerics import compute_dtype, no_autocast, uncompiled
 from torch_tln.codec import ENCODERS
 from torch_tln.dynamics import CSTLN, Chain, Solver
-from torch_tln.dynamics.settling import attractor_of, tamed
+from torch_tln.dynamics.settling import attractor_of
+from torch_tln.dynamics.stepping import tamed
 from torch_tln.search.soft import nearness, normalised, straight_through
 
 CHAIN = Chain()

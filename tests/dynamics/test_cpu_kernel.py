@@ -1,0 +1,62 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from tests.support import filled, noisy
+from torch_tln import CSTLN, Status
+from torch_tln.dynamics import stepping
+
+
+@pytest.fixture
+def recalled(images):
+    """A memory, enough noisy cues for two threads, and their answers on one thread."""
+    memory, cues, before = filled(images[:60]), noisy(images[:60], 0.8, 12), torch.get_num_threads()
+    torch.set_num_threads(1)
+    expected = memory.recall(cues).index
+    torch.set_num_threads(2)
+    yield memory, cues, expected
+    torch.set_num_threads(before)
+
+
+def test_a_recall_on_the_cpu_takes_the_kernel(recalled, monkeypatch):
+    memory, cues, expected = recalled
+    monkeypatch.setattr(stepping, "follow", None)
+    assert torch.equal(memory.recall(cues).index, expected)
+    assert torch.get_num_threads() == 2
+
+
+def test_several_threads_recall_at_once(recalled):
+    memory, cues, expected = recalled
+    with ThreadPoolExecutor(4) as pool:
+        found = pool.map(lambda shift: memory.recall(cues.roll(shift, 0)).index, range(12))
+    assert all(torch.equal(index, expected.roll(shift)) for shift, index in enumerate(found))
+
+
+def test_a_forked_worker_recalls_after_its_parent(recalled):
+    memory, cues, expected = recalled
+    memory.recall(cues)
+    loader = DataLoader(
+        [cues],
+        batch_size=None,
+        collate_fn=lambda batch: memory.recall(batch).index.tolist(),
+        num_workers=1,
+        multiprocessing_context="fork",
+        timeout=60,
+    )
+    assert list(loader) == [expected.tolist()]
+
+
+def test_repeated_starts_end_as_they_do_alone():
+    network, others = CSTLN(7), torch.randn(6, 7) / 100
+    start = torch.cat([torch.zeros(1, 7), others])[torch.randint(7, (40,))]
+    together, alone = network.settle(start), [network.settle(row) for row in start]
+    assert {Status.SADDLE, Status.ATTRACTOR} == set(together.status.tolist())
+    for found, expected in zip(together, zip(*alone, strict=True), strict=True):
+        assert torch.equal(found, torch.stack(expected))
+
+
+def test_strided_drives_end_where_contiguous_ones_do():
+    network, start = CSTLN(9), torch.randn(9, 50).T
+    assert torch.equal(network.settle(start).index, network.settle(start.contiguous()).index)
