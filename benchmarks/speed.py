@@ -7,43 +7,17 @@ from collections.abc import Iterator
 from functools import partial
 
 import cvxpy as cp
-import faiss
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from benchmarks import baselines, report, scale
-from benchmarks.report import filled, noisy, share
-from benchmarks.timing import Race, burst, duration, once, race, summarise
+from benchmarks.nearest import nearest_rows
+from benchmarks.report import filled, noisy
+from benchmarks.rows import CUES, Row, floor, require, row
+from benchmarks.timing import burst, duration, once, race, summarise
 from torch_tln import AssociativeMemory, ClosedLoop
-
-CUES = 1024
-Row = tuple[str, ...]
-
-
-def row(
-    work: str, peer: str, result: Race, target: float | None, agree: Tensor | None = None
-) -> Row:
-    """`target` is the largest ratio allowed. Small ratios are shown as 1/n."""
-
-    def ratio(value: float) -> str:
-        return f"1/{1 / value:.0f}" if value < 0.1 else f"{value:.2f}"
-
-    verdict = (
-        ""
-        if target is None
-        else f"{ratio(target)}: {'met' if result.ratio <= target else '**missed**'}"
-    )
-    spread = f"{ratio(result.ratio)} ({ratio(result.low)} to {ratio(result.high)})"
-    same = "" if agree is None else f"{share(agree):.1%}"
-    return work, peer, duration(result.ours), duration(result.peer), spread, verdict, same
-
-
-def require(agree: Tensor, least: float, what: str) -> Tensor:
-    if share(agree) < least:
-        raise SystemExit(f"Only {share(agree):.1%} of the answers agree with {what}.")
-    return agree
 
 
 def against_hopfield(
@@ -87,41 +61,6 @@ def affine_rows(images: Tensor, floors: list[Row]) -> Iterator[Row]:
         memory, (cues, _) = filled(patterns, "consolidated"), noisy(patterns, 0.6, CUES)
         yield against_hopfield(memory, f"consolidated, M = {count}, σ = 0.6", cues, 1)
         floors.append(floor(f"consolidated, M = {count}, σ = 0.6", memory, cues))
-
-
-def nearest_rows(images: Tensor, floors: list[Row]) -> Iterator[Row]:
-    for count in (1000, 10_000, 60_000):
-        patterns = images[:count]
-        memory, index, host = (
-            filled(patterns, "nearest"),
-            faiss.IndexFlatL2(784),
-            patterns.cpu().numpy(),
-        )
-        index.add(host)
-        for sigma in (0.3, 0.6):
-            cues, name = noisy(patterns, sigma, CUES)[0], f"nearest, M = {count:,}, σ = {sigma}"
-            peer = partial(search, index, host, cues.cpu().numpy())
-            agree = require((memory(cues).cpu() == torch.from_numpy(peer())).all(1), 0.995, "faiss")
-            result = race(partial(memory, cues), peer, rounds=15 if count < 60_000 else 7)
-            yield row(name, "faiss `IndexFlatL2`", result, 1 if count < 10_000 else 0.6, agree)
-        floors.append(floor(name, memory, cues))
-
-
-def search(index: faiss.IndexFlatL2, values: np.ndarray, cues: np.ndarray) -> np.ndarray:
-    return values[index.search(cues, 1)[1][:, 0]]
-
-
-def floor(name: str, memory: AssociativeMemory, cues: Tensor) -> Row:
-    keys, out = memory.keys, cues.new_empty(len(cues), len(memory))
-    result = race(lambda: memory(cues), lambda: torch.mm(cues, keys.T, out=out), rounds=5)
-    single = sorted(once(partial(memory, cue)) for cue in cues[:101])[50]
-    return (
-        name,
-        duration(single),
-        duration(result.ours),
-        duration(result.peer),
-        f"{result.ratio:.2f}",
-    )
 
 
 def storing_rows(images: Tensor, large: Tensor) -> Iterator[Row]:

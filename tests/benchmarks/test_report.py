@@ -1,7 +1,8 @@
 import torch
 
 from benchmarks import baselines, report
-from benchmarks.speed import lp_by_cvxpy, row
+from benchmarks.rows import row
+from benchmarks.speed import lp_by_cvxpy
 from benchmarks.timing import summarise
 
 
