@@ -65,12 +65,6 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
-def row_argmax(matrix: Tensor) -> Tensor:
-    """`argmax(1)`. NumPy's is vectorised on the CPU, and several times faster than PyTorch's."""
-    on_host = matrix.device.type == "cpu"
-    return torch.from_numpy(matrix.numpy().argmax(1)) if on_host else matrix.argmax(1)
-
-
 def unit(vectors: Tensor) -> Tensor:
     """Rows scaled to length one, at any magnitude; a zero row stays zero."""
     largest = vectors.abs().amax(-1, keepdim=True)

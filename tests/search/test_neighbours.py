@@ -1,18 +1,78 @@
 import math
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
+import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import distances, filled, limits, noisy, seeds
-from torch_tln.search.neighbours import Neighbours
+from torch_tln.search import byte_screen, float_screen, neighbours, ranking
+from torch_tln.search.byte_screen import ByteScreen
+from torch_tln.search.float_screen import FloatScreen
+from torch_tln.search.neighbours import Neighbours, nearest_traceable
 
 
 def nearest(keys, **options):
     return filled(keys, encoder="nearest", **options)
+
+
+@pytest.fixture(params=["bytes", "float", "bfloat16"])
+def path(request, monkeypatch):
+    """Sends every search down one path, however small it is."""
+    if request.param == "bytes":
+        if byte_screen.kernels() is None:
+            pytest.skip("The byte screen needs AVX2.")
+        monkeypatch.setattr(neighbours, "BYTES_AFTER", 0)
+        monkeypatch.setattr(neighbours, "CALL", 0)
+        monkeypatch.setattr(byte_screen, "GRAIN", 1 << 10)
+        monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    else:
+        monkeypatch.setattr(byte_screen, "kernels", lambda: None)
+    if request.param == "bfloat16":
+        monkeypatch.setattr(float_screen, "has_bfloat16", lambda device: True)
+        monkeypatch.setattr(float_screen, "MANY", 0)
+        monkeypatch.setattr(float_screen, "NARROW_KEYS", 0)
+    return request.param
+
+
+def ranked(cues, keys, k, exclude=None):
+    apart = distances(cues, keys)
+    if exclude is not None:
+        apart.scatter_(1, exclude[:, None], torch.inf)
+    return apart.argsort(stable=True)[:, :k]
+
+
+def hard_keys(kind, count, size):
+    keys = torch.randn(count, size)
+    match kind:
+        case "offset":
+            keys += 1e4
+        case "outliers":
+            keys[::17] *= 1e9
+        case "lengths":
+            keys *= torch.logspace(-2, 2, count)[:, None]
+        case "one feature":
+            keys[:, 0] *= 1e3
+        case "clusters":
+            keys = keys * 1e-2 + 10 * torch.randn(2, size)[torch.arange(count) % 2]
+        case "drift":
+            keys = (keys + 1).cumsum(0)
+        case "signs":
+            keys = keys.sign()
+        case "sparse":
+            keys = (keys > 2).float()
+        case "copies":
+            keys = keys[torch.arange(count) % 3]
+    return keys
+
+
+KINDS = ["plain", "offset", "outliers", "lengths", "one feature", "clusters", "drift", "signs"]
+KINDS += ["sparse", "copies"]
 
 
 @pytest.mark.parametrize("sigma", [0.0, 0.3, 1.0, 30.0])
@@ -22,27 +82,24 @@ def test_the_screened_search_is_exact(images, sigma, scale):
     memory = nearest(keys)
     expected = torch.cdist(cues.double() / scale, keys.double() / scale).argmin(1)
     assert torch.equal(memory.recall(cues).index, expected)
-    assert scale < 1e-20 or memory.encoder.search.screen is not None
+    assert (ByteScreen if ByteScreen.suits(keys) else FloatScreen) in memory.encoder.search.screens
 
 
-def test_the_screen_bounds_every_score_and_rules_most_out(images):
-    search, cues = Neighbours(images), noisy(images, 0.1)
-    search.nearest(cues)
-    q, p = cues - search.centre, (images - search.centre).double()
-    bounds, _ = search.screen.bounds(q, q.norm(dim=1), None)
-    scores = q.double() @ p.T - p.square().sum(1) / 2
-    assert (bounds >= scores[:, search.screen.groups].amax(2).T).all()
-    assert (bounds < scores.amax(1)).float().mean() > 0.8
-
-
-def test_cues_halfway_between_two_digits_are_decided_exactly(images):
+@pytest.fixture(scope="module")
+def halfway(images):
     rival = distances(images, images).fill_diagonal_(torch.inf).argmin(1)
-    cues = (images + images[rival]) / 2 + 1e-6 * torch.randn(1000, 784)
-    assert torch.equal(nearest(images).recall(cues).index, distances(cues, images).argmin(1))
+    noise = torch.randn(1000, 784, generator=torch.Generator().manual_seed(0))
+    cues = (images + images[rival]) / 2 + 1e-6 * noise
+    return cues, distances(cues, images).argmin(1)
+
+
+def test_cues_halfway_between_two_digits_are_decided_exactly(path, images, halfway):
+    cues, expected = halfway
+    assert torch.equal(nearest(images).recall(cues).index, expected)
 
 
 @pytest.mark.parametrize("count", [40, 1200])
-def test_near_duplicates_far_from_the_origin(count):
+def test_near_duplicates_far_from_the_origin(path, count):
     keys = 1e3 * torch.randn(4, 200).repeat(count // 4, 1) + 1e-3 * torch.randn(count, 200)
     memory, cues = nearest(keys), noisy(keys, 1e-3)
     expected = distances(cues, keys).argmin(1)
@@ -59,7 +116,7 @@ def test_near_duplicates_far_from_the_origin(count):
     seeds,
 )
 def test_it_agrees_with_rational_arithmetic_and_ties_go_to_the_oldest(
-    count, size, shift, reach, seed
+    path, count, size, shift, reach, seed
 ):
     torch.manual_seed(seed)
     memory = nearest(torch.randint(-2, 3, (count, size)).float() + shift)
@@ -122,3 +179,151 @@ def test_a_close_call_that_overflows_float64_is_refused():
     assert memory.recall([0, 1e200, 0]).index == 1
     with pytest.raises(ValueError, match="Rescale"):
         memory([1e200, 1e200, 0])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=8)
+@given(st.integers(2, 400), st.integers(1, 150), st.integers(1, 70), st.integers(1, 20), seeds)
+def test_the_k_nearest_are_those_of_a_full_sort(path, kind, count, size, batch, k, seed):
+    torch.manual_seed(seed)
+    keys, k = hard_keys(kind, count, size), min(k, count - 1)
+    own = torch.randint(count, (batch,))
+    cues = keys[own] + torch.randn(batch, size) * (torch.rand(batch, 1) < 0.5)
+    search = Neighbours(keys)
+    assert torch.equal(search.k_nearest(cues, k), ranked(cues, keys, k))
+    assert torch.equal(search.nearest(cues, own), ranked(cues, keys, 1, own)[:, 0])
+
+
+@pytest.mark.parametrize("kind", ["plain", "clusters", "drift", "copies"])
+@pytest.mark.parametrize("batch", [3, 70])
+def test_keys_in_many_tiles(path, monkeypatch, kind, batch):
+    monkeypatch.setattr(ranking, "CHUNK", 1 << 16)
+    monkeypatch.setattr("torch_tln._numerics.CHUNK", 1 << 16)
+    keys = hard_keys(kind, 6500, 10)
+    cues = noisy(keys[torch.randint(6500, (batch,))], 0.01)
+    assert torch.equal(Neighbours(keys).k_nearest(cues, 7), ranked(cues, keys, 7))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize("cue_dtype", [torch.float32, torch.float64])
+def test_every_dtype_and_every_key_in_order(path, images, dtype, cue_dtype):
+    keys, cues = (images[:200] - 0.3).to(dtype), noisy(images[:9], 0.6).to(cue_dtype)
+    for k in (1, 200):
+        assert torch.equal(Neighbours(keys).k_nearest(cues, k), ranked(cues, keys, k))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "power"),
+    [(torch.float32, power) for power in (-135, -70, 62, 120)]
+    + [(torch.float64, power) for power in (-1000, -540, -325, 325, 480)],
+)
+def test_any_scale(path, dtype, power):
+    keys, cues = torch.randint(-9, 10, (2, 150, 20)).to(dtype)
+    found = Neighbours(keys * 2.0**power).k_nearest(cues * 2.0**power, 4)
+    assert torch.equal(found, ranked(cues, keys, 4))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_ties_go_to_the_oldest_though_their_sums_round_differently(path, dtype):
+    keys, cues = torch.randn(2, 120, 2000).sign().to(dtype)
+    expected = (cues @ keys.T).argsort(descending=True, stable=True)[:, :6]
+    assert torch.equal(Neighbours(keys * 0.3).k_nearest(cues * 0.7, 6), expected)
+
+
+def test_views_with_strides_are_searched(path):
+    keys, cues = torch.randn(30, 200).T, torch.randn(30, 40).T
+    own = torch.arange(80)[::2]
+    for rows in keys, keys.contiguous():
+        assert torch.equal(Neighbours(rows).k_nearest(cues, 2, own), ranked(cues, keys, 2, own))
+
+
+def test_no_cues_and_too_many_neighbours(path):
+    search = Neighbours(torch.eye(3))
+    assert search.k_nearest(torch.zeros(0, 3), 2).shape == (0, 2)
+    for k in (0, 4):
+        with pytest.raises(ValueError, match="from 1 to 3"):
+            search.k_nearest(torch.eye(3), k)
+
+
+@settings(max_examples=10)
+@given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 40), st.booleans()), max_size=15))
+def test_a_search_follows_stores_and_evictions_as_the_keys_drift(path, changes):
+    stream = hard_keys("drift", 800, 12)
+    start, stop, search = 0, 150, Neighbours(stream[:150])
+    for added, dropped, asks in [(0, 0, True), *changes, (1, 1, True)]:
+        dropped = min(dropped, stop - start - 3)
+        start, stop = start + dropped, stop + added
+        search = search.following(stream[start:stop], dropped)
+        stream[:start] = 0
+        if asks:
+            cues = noisy(search.keys[[0, 1, -2, -1]], 1.0)
+            assert torch.equal(search.k_nearest(cues, 3), ranked(cues, search.keys, 3))
+
+
+@pytest.mark.parametrize("capacity", [None, 200])
+def test_a_store_summarises_few_keys_on_average(path, monkeypatch, capacity):
+    kind, written = ByteScreen if path == "bytes" else FloatScreen, []
+    write = kind._write
+    monkeypatch.setattr(
+        kind, "_write", lambda *given: written.append(len(given[2])) or write(*given)
+    )
+    keys = torch.randn(400, 16)
+    memory = nearest(keys[:200], capacity=capacity)
+    for number in range(200, 400):
+        memory.store(keys[number])
+        with torch.inference_mode(number % 3 == 2):
+            assert memory.recall(keys[number]).index == number
+    assert 400 <= sum(written) <= 200 + 6 * 200
+
+
+def test_an_evicted_key_leaves_nothing_in_the_screen(path):
+    def remains(secret):
+        keys = torch.cat([secret, others])
+        search = Neighbours(keys)
+        search.nearest(others[:1])
+        (screen,) = search.following(keys[5:], 5).screens.values()
+        held = vars(screen).values()
+        return [part.tolist() for part in held if isinstance(part, torch.Tensor | np.ndarray)]
+
+    others = torch.randn(40, 9)
+    assert remains(torch.randn(5, 9)) == remains(torch.randn(5, 9)) != []
+
+
+def test_one_small_search_encodes_nothing(images):
+    search = Neighbours(images.repeat(6, 1))
+    assert search.nearest(images[3:5]).tolist() == [3, 4]
+    assert ByteScreen not in search.screens
+
+
+def test_threads_may_build_and_search_at_once(path, images):
+    search, cues = Neighbours(images[:500]), noisy(images[490:520], 0.6)
+    with ThreadPoolExecutor(4) as pool:
+        for stop in (500, 510, 520):
+            search = search.following(images[:stop], 0)
+            expected = ranked(cues, images[:stop], 1)[:, 0]
+            assert all(torch.equal(rows, expected) for rows in pool.map(search.nearest, [cues] * 4))
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_a_forked_worker_searches_the_screen_that_it_inherits(images):
+    search, cues = Neighbours(images), noisy(images[:200], 0.6)
+    expected = search.nearest(cues)
+    loader = torch.utils.data.DataLoader(
+        [cues],
+        None,
+        num_workers=1,
+        collate_fn=search.nearest,
+        multiprocessing_context="fork",
+        timeout=60,
+    )
+    assert torch.equal(next(iter(loader)), expected)
+
+
+@pytest.mark.parametrize("rows", [1, 20])
+def test_the_traceable_search_takes_a_mask_and_an_exclusion(rows):
+    keys, cues = torch.randn(2500, 12), torch.randn(20, 12)
+    mask = torch.rand(rows, 12) < 0.7
+    order = ((cues[:, None] - keys).double() * mask[:, None]).norm(dim=2).argsort()
+    assert torch.equal(nearest_traceable(cues, keys, mask), order[:, 0])
+    assert torch.equal(nearest_traceable(cues, keys, mask, order[:, 0]), order[:, 1])
+    assert torch.equal(ranking.exhaustive(cues, keys, 5, order[:, 0], mask), order[:, 1:6])

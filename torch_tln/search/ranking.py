@@ -1,76 +1,128 @@
-"""Decide in float64 which key is nearest, without the cancellation of |q|² - 2q·p + |p|²."""
+"""Decide in float64 which keys are nearest, without the cancellation of |q|² - 2q·p + |p|²."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, dot_error, precise
+from torch_tln._numerics import CHUNK, chunks, dot_error, precise
 
 #: Keys compared at a time.
 TILE = 1024
+#: Float64 keys that are all below 2 to this power are magnified, or their squares would vanish.
+FAINT = -330
 
 
 def nearest_observed(
     cues: Tensor, keys: Tensor, mask: Tensor, exclude: Tensor | None = None
 ) -> Tensor:
     """The nearest key [B] on the entries where `mask` [1 or B, d] is true, but for `exclude`."""
-    everyone = torch.arange(len(keys), device=keys.device)
-    best = []
-    for part in chunks(len(cues), max(TILE, cues.shape[1])):
-        skipped = None if exclude is None else exclude[part]
-        start = everyone.new_zeros(len(cues[part])) if skipped is None else (skipped == 0).long()
-        seen = mask if len(mask) == 1 else mask[part]
-        best.append(challenge(cues[part], keys, start, everyone, skipped, seen))
-    return torch.cat(best)
+    return exhaustive(cues, keys, 1, exclude, mask)[:, 0]
 
 
-def challenge(
-    cues: Tensor,
-    keys: Tensor,
-    holder: Tensor,
-    rivals: Tensor,
-    exclude: Tensor | None = None,
-    mask: Tensor | None = None,
+def exhaustive(
+    cues: Tensor, keys: Tensor, k: int, exclude: Tensor | None = None, mask: Tensor | None = None
 ) -> Tensor:
-    """For each cue, the nearest of keys[holder] and all keys[rivals]; the oldest of equals."""
-    q = precise(cues)
-    seen = torch.ones_like(q[:1]) if mask is None else precise(mask)
-    for part in chunks(len(rivals), max(len(q), q.shape[1])):
-        tile = rivals[part]
-        barred = None if exclude is None else (exclude[:, None] == tile).to(q.device)
-        cue, column = _shortlist(q, precise(keys[tile]), seen, barred).to(keys.device).nonzero().T
-        # A comparison is as sharp as the holder is near, so the winner defends its title again.
-        for _ in range(3):
-            before, holder = holder, _duel(q, keys, seen, holder, cue, tile[column])
-            if torch.equal(before, holder):
-                break
-    return holder
+    """The rows [B, k] of the nearest keys, nearest first and oldest first among equals."""
+    gain, found = _gain(keys), []
+    for part in chunks(len(cues), max(TILE, cues.shape[1], k)):
+        q = _magnified(cues[part], gain)
+        seen = (
+            torch.ones_like(q[:1])
+            if mask is None
+            else precise(mask if len(mask) == 1 else mask[part])
+        )
+        best = keys.new_zeros((len(q), 0), dtype=torch.long)
+        step = max(k + 1, CHUNK // max(q.shape))
+        for start in range(0, len(keys), step):
+            tile = torch.arange(start, min(start + step, len(keys)), device=keys.device)
+            barred = None if exclude is None else (exclude[part, None] == tile).to(q.device)
+            listed = _shortlist(q, _magnified(keys[start : start + step], gain), seen, barred, k)
+            rivals = torch.cat([torch.ones_like(best, dtype=torch.bool), listed.to(keys.device)], 1)
+            rows = torch.cat([best, tile.expand(len(q), -1)], 1)
+            best = _rank(q, keys, gain, seen, rows, rivals, k)
+        found.append(best)
+    return torch.cat(found)
 
 
-def _shortlist(q: Tensor, p: Tensor, seen: Tensor, barred: Tensor | None) -> Tensor:
-    """[B, T] bool: the keys of a tile that a float64 product cannot tell from its best."""
+def among(cues: Tensor, keys: Tensor, rows: Tensor, rivals: Tensor, k: int) -> Tensor:
+    """As `exhaustive`, among each cue's own `rows` [B, W] where `rivals` [B, W] is true."""
+    gain = _gain(keys)
+    q = _magnified(cues, gain)
+    return _rank(q, keys, gain, torch.ones_like(q[:1]), rows, rivals, k)
+
+
+def _gain(keys: Tensor) -> float:
+    """The power of two that the keys and cues are multiplied by, which changes no ranking."""
+    if keys.dtype != torch.float64:
+        return 1.0
+    largest = torch.stack(keys.aminmax()).abs().max().item()
+    return 2.0 ** max(0, FAINT - math.frexp(largest)[1])
+
+
+def _magnified(rows: Tensor, gain: float) -> Tensor:
+    return precise(rows) if gain == 1 else precise(rows) * gain
+
+
+def _require_finite(values: Tensor) -> None:
+    if not values.isfinite().all():
+        raise ValueError("The cues or patterns overflow float64 when squared. Rescale them.")
+
+
+def _shortlist(q: Tensor, p: Tensor, seen: Tensor, barred: Tensor | None, k: int) -> Tensor:
+    """[B, T] bool: the keys of a tile that a float64 product cannot rule out of its k best."""
     q, p = (q - p[0]) * seen, p - p[0]
     square = seen @ p.square().T
     score = q @ p.T - square / 2
     error = dot_error(q.shape[1], q.dtype) * (q.norm(dim=1, keepdim=True) * square.sqrt() + square)
-    if not (score + error).isfinite().all():
-        raise ValueError("The cues or patterns overflow float64 when squared. Rescale them.")
+    _require_finite(score + error)
     if barred is not None:
         score = score.masked_fill(barred, -torch.inf)
-    floor, leader = (score - error).max(1, keepdim=True)
-    return (score + error > floor).scatter_(1, leader, floor > -torch.inf)
+    lower, upper = score - error, score + error
+    floor = lower.topk(min(k, len(p))).values[:, -1:]
+    # A key that can at best tie with the floor loses to k older ones that reach it.
+    reaches = lower >= floor
+    return ((upper > floor) | ((upper == floor) & (reaches.cumsum(1) - reaches.long() < k))) & (
+        score > -torch.inf
+    )
 
 
-def _duel(
-    q: Tensor, keys: Tensor, seen: Tensor, holder: Tensor, cue: Tensor, rival: Tensor
+def _rank(
+    q: Tensor, keys: Tensor, gain: float, seen: Tensor, rows: Tensor, rivals: Tensor, k: int
 ) -> Tensor:
-    """Compare pairs by |q - p|² - |q - h|² = (p - h)·((p - q) + (h - q)), with h the holder."""
-    row, parts = cue.to(q.device), []
+    """The k nearest [B, k] of each cue's `rows` [B, W] that are `rivals`; there must be k."""
+    cue, column = rivals.nonzero().T
+    rival, counts = rows[cue, column], rivals.sum(1)
+    places = (counts.cumsum(0) - counts)[:, None] + torch.arange(k, device=keys.device)
+    best = rival[places]
+    # A comparison is as sharp as its reference key is near, so the winner becomes the reference.
+    for _ in range(8):
+        holder = best[:, 0]
+        excess, error = _excess(q, keys, gain, seen, holder, cue, rival)
+        order = excess.argsort().to(keys.device)
+        order = order[cue[order].argsort(stable=True)]
+        excess, error = excess[order.to(q.device)], error[order.to(q.device)]
+        apart = (excess - excess.roll(1) > error + error.roll(1)).to(keys.device)
+        level = (apart | (cue != cue.roll(1))).cumsum(0)
+        best = (level * len(keys) + rival[order]).sort().values[places] % len(keys)
+        if torch.equal(holder, best[:, 0]):
+            break
+    return best
+
+
+def _excess(
+    q: Tensor, keys: Tensor, gain: float, seen: Tensor, holder: Tensor, cue: Tensor, rival: Tensor
+) -> tuple[Tensor, Tensor]:
+    """|q - p|² - |q - h|² = (p - h)·((p - q) + (h - q)) for pairs of a `cue` and a `rival` p.
+
+    h is the cue's `holder`. The second result is the round-off of each sum, within which keys tie.
+    """
+    held, sums = _magnified(keys[holder], gain), []
     for part in chunks(len(cue), 4 * q.shape[1]):
-        p, h, point = precise(keys[rival[part]]), precise(keys[holder[cue[part]]]), q[row[part]]
-        weight = seen if len(seen) == 1 else seen[row[part]]
-        parts.append(((p - h) * ((p - point) + (h - point)) * weight).sum(1))
-    excess = torch.cat(parts)
-    least = q.new_zeros(len(q)).scatter_reduce_(0, row, excess, "amin")
-    best = (excess == least[row]).to(cue.device)
-    defended = torch.where((least == 0).to(cue.device), holder, len(keys))
-    return defended.scatter_reduce_(0, cue[best], rival[best], "amin")
+        row = cue[part].to(q.device)
+        p, h, point = _magnified(keys[rival[part]], gain), held[row], q[row]
+        terms = (p - h) * ((p - point) + (h - point)) * (seen if len(seen) == 1 else seen[row])
+        sums.append(torch.stack([terms.sum(1), terms.abs().sum(1)]))
+    excess, magnitude = torch.cat(sums, 1)
+    _require_finite(torch.cat([magnitude, ((held - q) * seen).square().sum(1)]))
+    return excess, dot_error(q.shape[1], q.dtype) * magnitude
