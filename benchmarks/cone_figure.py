@@ -11,19 +11,21 @@ from torch import Tensor
 from benchmarks import report
 from torch_tln.dynamics.cone import in_cone
 
-#: The attractor that is shown, and half the picture's width in the l2 norm.
-OWN, REACH = 2, 7.0
+#: The attractor that is shown, and half the picture's width in units of its smallest failure.
+OWN, REACH = 1, 2.4
 
 
 def cone_in_a_plane(digits: Tensor) -> Figure:
-    """Cut through a stored digit along its smallest failure, and towards the next digit."""
+    """Cut through a stored digit along its smallest failure, and so as to wake the last neuron."""
     memory = report.filled(digits)
     network, key = memory.network, digits[OWN]
-    directions = torch.stack([memory.find_failure(key).noise, digits[OWN + 1] - key], 1)
+    failure = memory.find_failure(key)
+    size = failure.radius.item()
+    directions = torch.stack([failure.noise, memory.encoder.drive().weight[:, -1]], 1)
     basis, triangle = torch.linalg.qr(directions)
     plane = (basis * triangle.diagonal().sign()).T
 
-    grid = torch.linspace(-REACH, REACH, 500)
+    grid = torch.linspace(-REACH * size, REACH * size, 600)
     points = torch.stack(torch.meshgrid(grid, grid, indexing="xy"), -1)
     states = memory.encoder(key[None]) + points @ memory.encoder(plane)
     index = network.settle(states).index
@@ -35,7 +37,7 @@ def cone_in_a_plane(digits: Tensor) -> Figure:
     ax.pcolormesh(grid, grid, others, cmap="Greys", vmin=-3, vmax=22)
     handles: list[Patch | Line2D] = [Patch(color="0.88", label="other digits' basins")]
     for region, colour, label in (
-        (index == OWN, "#fdd9a0", "the true basin"),
+        (index == OWN, "#fdd9a0", "the rest of the true basin"),
         (cone, "#9ecae1", "the cone"),
         (polytopes & (index == OWN), "#3182bd", "the paper's polytopes"),
     ):
@@ -46,12 +48,11 @@ def cone_in_a_plane(digits: Tensor) -> Figure:
         label = f"{name} radius, {radius:.2f}"
         handles.append(ax.add_patch(Circle((0, 0), radius, fill=False, ls=style, label=label)))
     handles += ax.plot(0, 0, "ko", markersize=4, label="the stored digit")
-    size = directions[:, 0].norm().item()
     handles += ax.plot(size, 0, "X", color="firebrick", label=f"smallest failure found, {size:.2f}")
     ax.set(
         aspect="equal",
         xlabel="l2 noise along the smallest failure",
-        ylabel="l2 noise at a right angle, towards the next digit",
+        ylabel="l2 noise at a right angle, which wakes a distant neuron",
     )
     figure.legend(handles=handles, loc="outside right center", frameon=False)
     return figure
