@@ -6,6 +6,7 @@ matrices, so that a mistake in the package cannot hide itself.
 
 import math
 from collections.abc import Iterator
+from itertools import permutations
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -31,19 +32,23 @@ ATTACKS = {"pinv": 500_000, "consolidated": 200_000, "cone": 300_000}
 
 
 class Constants(NamedTuple):
-    """The set yₖ ≤ min(slope P - offset, lam P - mu) and q - a > lead relu(a₂)."""
+    """The set yₖ ≤ min(slope P - offset, lam P - mu) and q - a > lead relu(a₂).
+
+    The follower may instead meet q ≥ b and P - b > follow relu(b₂).
+    """
 
     slope: float
     offset: float
     lam: float
     mu: float
     lead: float
+    follow: float
 
     @classmethod
     def of(cls, chain: Chain, steep: bool, **factors: float) -> Self:
         """The package's constants, each times its factor if it has one."""
         first, second = cone.ceiling(chain, steep)
-        exact = cls(*first, *second, cone.SLOPE)._asdict()
+        exact = cls(*first, *second, cone.SLOPE, cone.SLOPE)._asdict()
         return cls(**{name: value * factors.get(name, 1) for name, value in exact.items()})
 
 
@@ -53,6 +58,7 @@ WEAKENED = {
     "half of λ": {"lam": 0.5},
     "P / √3 half as large again": {"slope": 1.5},
     "a quarter of a₂ / √3": {"lead": 0.25},
+    "no b₂ / √3": {"follow": 0.0},
 }
 
 
@@ -69,6 +75,7 @@ def boundary_starts(
     """Drives [count, n] just inside the set, and their attractors [count].
 
     Each lies on one face or on many at once, with its centre's drive negative, below α or above.
+    In half of them the follower is an outsider, and in the others it is bound by its leads.
     """
 
     def gaps(touching: float | np.ndarray, *shape: int) -> np.ndarray:
@@ -92,8 +99,10 @@ def boundary_starts(
     partner = top - gaps(0.3, count, 1)
     beyond = (drive.clip(min=0) * (place == -2)).sum(1, keepdims=True)
     rival = partner - constants.lead * beyond - below - MARGIN * size
-    drive = np.select([place == 0, place == 1, place == -1], [top, partner, rival], drive)
-    return drive, attractor[:, 0]
+    beyond = (drive.clip(min=0) * (place == 3)).sum(1, keepdims=True)
+    follower = np.minimum(partner, top - constants.follow * beyond) - below - MARGIN * size
+    roles = [place == 0, place == 1, place == -1, (place == 2) & (rng.random((count, 1)) < 0.5)]
+    return np.select(roles, [top, partner, rival, follower], drive), attractor[:, 0]
 
 
 def dense_ends(chain: Chain, drives: np.ndarray) -> np.ndarray:
@@ -163,22 +172,38 @@ def wrong_ends(seed: int, chains: int, count: int, **factors: float) -> int:
 
 def dense_wedges(
     chain: Chain, n: int, attractor: int, steep: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """F [K, n], o [K] and S [K, n] such that the wedges are {S y ≥ 0 and F y + o ≤ 0}."""
-    slope, offset, lam, mu, lead = Constants.of(chain, steep)
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """F [K, n], o [K] and S [K, n] of the wedges {S y ≥ 0 and F y + o ≤ 0}, and their groups [K].
+
+    Groups 1 and 2 are the follower's two options on the first side, and 3 and 4 on the second.
+    """
+    slope, offset, lam, mu, lead, follow = Constants.of(chain, steep)
     y, rows = torch.eye(n, dtype=torch.float64), []
-    for centre, partner in (attractor, attractor + 1), (attractor + 1, attractor):
-        rival, beyond = 2 * centre - partner, 3 * centre - 2 * partner
-        outsiders = [k for k in range(n) if k not in (centre, partner, rival)]
-        faces = [(slope * y[centre] - y[k], -offset) for k in outsiders]
-        faces += [(lam * y[centre] - y[k], -mu) for k in outsiders]
+    for side, (centre, partner) in enumerate(permutations([attractor, attractor + 1])):
+        away = centre - partner
+        rival, follower = centre + away, partner - away
+        faces = [
+            (gain * y[centre] - y[k], -shift, (1 + 2 * side) * (k == follower))
+            for k in set(range(n)) - {centre, partner, rival}
+            for gain, shift in ((slope, offset), (lam, mu))
+        ]
         if 0 <= rival < n:
-            faces.append((y[partner] - y[rival], 0))
-        if 0 <= beyond < n:
-            faces.append((y[partner] - y[rival] - lead * y[beyond], 0))
+            beyond = y[rival + away] if 0 <= rival + away < n else 0
+            faces += [(y[partner] - y[rival] - weight * beyond, 0, 0) for weight in (0, lead)]
+        if 0 <= follower < n:
+            beyond = y[follower - away] if 0 <= follower - away < n else 0
+            leads = y[partner] - y[follower], y[centre] - y[follower] - follow * beyond
+            faces += [(face, 0, 2 + 2 * side) for face in leads]
         rows += [(*face, y[centre] - y[partner]) for face in faces]
-    normals, offsets, splits = zip(*rows, strict=True)
-    return torch.stack(normals), torch.tensor(offsets, dtype=torch.float64), torch.stack(splits)
+    normals, shifts, groups, splits = zip(*rows, strict=True)
+    offsets = torch.tensor(shifts, dtype=torch.float64)
+    return torch.stack(normals), offsets, torch.stack(splits), torch.tensor(groups)
+
+
+def least(distances: Tensor, groups: Tensor) -> float:
+    """The least of the distances [K] to the wedges, with the better option for each follower."""
+    nearest = [min(distances[groups == group].tolist(), default=math.inf) for group in range(5)]
+    return min(nearest[0], max(nearest[1:3]), max(nearest[3:]))
 
 
 def worst_noise(
@@ -192,7 +217,7 @@ def worst_noise(
     weight, bias = (part.double() for part in memory.encoder.drive())
     chain = memory.network.chain
     cones = [dense_wedges(chain, len(bias), attractor, s) for s in cone.useful_shapes(chain)]
-    faces, offsets, splits = map(torch.cat, zip(*cones, strict=True))
+    faces, offsets, splits, _ = map(torch.cat, zip(*cones, strict=True))
     gap = ((faces + splits) @ (cue.double() @ weight + bias) + offsets)[:, None].to(cue.dtype)
     of_face, of_split = ((rows @ weight.T).to(cue.dtype) for rows in (faces, splits))
     both = of_face + of_split

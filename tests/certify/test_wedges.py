@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks import soundness
 from tests.support import filled, limits, noisy, polytope_parameters, seeds
-from torch_tln import Encoder, _numerics
+from torch_tln import CSTLN, Encoder, _numerics
 from torch_tln.certify.wedges import ConeProof
 from torch_tln.codec.encoder import Affine
 from torch_tln.dynamics import Chain
@@ -56,27 +56,27 @@ def test_the_radius_is_the_distance_that_a_convex_solver_finds(norm, steep):
     problem = cp.Problem(cp.Minimize(cp.norm(noise, norm)), [matrix @ noise + start >= 0])
     for index, y in enumerate(drive.double()):
         distances = []
-        for face, offset, split in zip(
-            *soundness.dense_wedges(chain, n, index, steep), strict=True
-        ):
+        *wedges, groups = soundness.dense_wedges(chain, n, index, steep)
+        for face, offset, split in zip(*wedges, strict=True):
             matrix.value = torch.stack([-face @ rows, split @ rows]).numpy()
             start.value = np.array([-face @ y - offset, split @ y])
             distances.append(problem.solve(solver=cp.CLARABEL))
-        assert min(distances) * (1 - 2e-4) - 1e-6 <= radii[index] <= min(distances) + 1e-7
+        exact = soundness.least(torch.tensor(distances, dtype=torch.float64), groups)
+        assert exact * (1 - 2e-4) - 1e-6 <= radii[index] <= exact + 1e-7
 
 
 @pytest.mark.parametrize("norm", NORMS)
 def test_no_wedge_is_skipped_among_many(norm):
-    memory = filled(torch.randn(30, 40).double(), dtype=torch.float64)
+    memory = filled(torch.randn(20, 30).double(), dtype=torch.float64)
     cues, drive = noisy(memory.keys, 0.03), memory.encoder.drive()
     radii = memory.certify(cues, method="cone", norm=norm).radius
     for index, cue in enumerate(cues):
-        faces, offsets, splits = soundness.dense_wedges(Chain(), 31, index, steep=False)
+        faces, offsets, splits, groups = soundness.dense_wedges(Chain(), 21, index, steep=False)
         for reach in 0.999, 1.001:
             noise = soundness.worst_noise(memory, cue, index, reach * radii[index].item(), norm)
             y = (cue + noise) @ drive.weight + drive.bias
-            entered = ((faces * y).sum(1) + offsets <= 0) & ((splits * y).sum(1) >= 0)
-            assert entered.any() == (reach > 1)
+            clear = ((faces * y).sum(1) + offsets).maximum(-(splits * y).sum(1))
+            assert (soundness.least(clear, groups) > 0) == (reach < 1)
 
 
 @pytest.mark.parametrize("kind", ["pinv", "consolidated"])
@@ -105,13 +105,24 @@ def test_cancellation_in_the_gram_matrix_only_lowers_the_radius(gap):
 
 
 @pytest.mark.parametrize("norm", NORMS)
-def test_round_off_counts_at_the_split_too(norm):
-    """The side with neuron 2 as its centre fails, and the cue is only just on the other one."""
-    rows, own = torch.eye(4).double(), torch.tensor([1])
-    cue = torch.tensor([[900, 1000, 1000 - 1e-4, -1e4]], dtype=torch.float64)
-    for dtype, proved in (torch.float64, True), (torch.float32, False):
-        proof = ConeProof(Chain(), Affine(rows, 0 * rows[0]), dtype, norm, steep=False)
-        assert (proof.radii(cue.to(dtype), own) > 0) == proved
+def test_the_radius_holds_for_the_worst_round_off_of_each_drive(norm):
+    """The drive is a small difference of large terms, so float32 may get it wrong by `error`."""
+    n, d, own = 5, 6, torch.arange(4)
+    signs = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * n).double()
+    for _ in range(6):
+        rows = torch.randn(n, d).double().cumsum(0)
+        rest = CSTLN(n).drive(CSTLN(n).attractors()).double()
+        cues = (1e4 + rest @ torch.linalg.pinv(rows).T).float()
+        drive = Affine(rows.T, -1e4 * rows.sum(1))
+        radii = ConeProof(Chain(), drive, torch.float32, norm, steep=False).radii(cues, own)
+
+        unit = torch.finfo(torch.float32).eps / 2
+        error = (d + 8) * unit * (cues.double().abs() @ rows.abs().T + drive.bias.abs())
+        moved = cues + (signs[:, None] * error) @ torch.linalg.pinv(rows).T
+        exact = ConeProof(Chain(), drive, torch.float64, norm, steep=False)
+        worst = exact.radii(moved.flatten(0, 1), own.repeat(len(signs))).view(-1, 4).amin(0)
+        assert (radii <= worst * 1.0001).all()
+        assert (radii > 0.8 * worst).all()
 
 
 @given(st.integers(1, 12), polytope_parameters, st.sampled_from(NORMS), seeds)
@@ -124,7 +135,7 @@ def test_it_is_never_below_the_lp(count, parameters, norm, seed):
         assert (cone.radius >= lp.radius).all()
 
 
-@pytest.mark.parametrize(("count", "share"), [(6, 0.95), (25, 0.95), (100, 0.8)])
+@pytest.mark.parametrize(("count", "share"), [(6, 0.95), (25, 0.95), (100, 0.8), (300, 0.8)])
 def test_it_comes_close_to_the_smallest_failure(images, count, share):
     memory = filled(images[:count])
     cues = memory.keys[:: max(1, count // 12)]

@@ -39,7 +39,7 @@ def test_starts_on_the_boundary_end_on_their_attractor():
 
 @pytest.mark.parametrize("factors", soundness.WEAKENED.values(), ids=str)
 def test_that_search_notices_a_weakened_constant(factors):
-    assert soundness.wrong_ends(seed=1, chains=50, count=100, **factors) > 0
+    assert soundness.wrong_ends(seed=1, chains=80, count=100, **factors) > 0
 
 
 def test_that_search_solves_the_same_equation_as_torchdiffeq():
@@ -55,14 +55,17 @@ def test_the_boundary_of_that_search_is_the_boundary_of_in_cone(n, steep, seed):
     rng = np.random.default_rng(seed)
     chain = soundness.random_chain(rng)
     constants = soundness.Constants.of(chain, steep)
-    drive, own = map(torch.from_numpy, soundness.boundary_starts(rng, chain, constants, n, 200))
+    drive, own = map(torch.from_numpy, soundness.boundary_starts(rng, chain, constants, n, 60))
     assert in_cone(chain, drive, own, steep).all()
-    # Where the pair's drives are equal, the other side may still hold the start.
-    pair = torch.stack([own, own + 1], 1)
-    apart = drive.gather(1, pair).diff()[:, 0] != 0
-    step = 3 * soundness.MARGIN * (chain.c + drive.gather(1, pair).amax(1, True).abs())
-    outside = drive + step.expand_as(drive).scatter(1, pair, 0)
-    assert not in_cone(chain, outside, own, steep)[apart].any()
+    size = chain.c + drive.gather(1, torch.stack([own, own + 1], 1)).amax(1, True).abs()
+    shaken = drive + 3 * soundness.MARGIN * size * torch.from_numpy(rng.normal(size=drive.shape))
+    inside = in_cone(chain, shaken, own, steep)
+    assert 0 < inside.sum() < len(inside)
+    for index in own.unique().tolist():
+        faces, offsets, splits, groups = soundness.dense_wedges(chain, n, index, steep)
+        y = shaken[own == index]
+        clear = (y @ faces.T + offsets).maximum(-y @ splits.T)
+        assert inside[own == index].tolist() == [soundness.least(row, groups) > 0 for row in clear]
 
 
 @given(st.integers(3, 6), st.booleans(), seeds)
@@ -72,23 +75,23 @@ def test_the_distances_solve_the_quadratic_programs(n, steep, seed):
     chain, rows = Chain(0.7, 1.0), torch.randn(n, 7).double()
     own = torch.arange(n - 1)
     drive = 2 * torch.randn(n - 1, n).double() + 5 * torch.eye(n)[:-1]
-    distances = wedge_distances(chain, drive, rows @ rows.T, own, steep)
+    distances = wedge_distances(chain, drive, rows @ rows.T, own, steep, leads=True)
     assert torch.equal(distances.amin(1) > 0, in_cone(chain, drive, own, steep))
     for index, y in enumerate(drive):
-        expected = []
-        for face, offset, split in zip(
-            *soundness.dense_wedges(chain, n, index, steep), strict=True
-        ):
+        *wedges, groups = soundness.dense_wedges(chain, n, index, steep)
+        squares = []
+        for face, offset, split in zip(*wedges, strict=True):
             matrix = torch.stack([-face @ rows, split @ rows]).numpy()
             start = np.array([-face @ y - offset, split @ y])
             wedge = {"type": "ineq", "fun": lambda z, a=matrix, b=start: a @ z + b}
-            expected.append(
-                minimize(lambda z: z @ z, np.zeros(7), constraints=wedge, tol=1e-12).fun
-            )
-        # A rival with no neuron beyond it has the same face twice, so compare them as sets.
-        found = distances[index][distances[index].isfinite()].relu()
-        apart = (found[:, None] - torch.tensor(expected).sqrt()).abs()
-        assert max(apart.amin(0).max(), apart.amin(1).max()) < 1e-4
+            squares.append(minimize(lambda z: z @ z, np.zeros(7), constraints=wedge, tol=1e-12).fun)
+        expected = torch.tensor(squares).sqrt()
+        radius = distances[index].min().relu().item()
+        assert radius == pytest.approx(soundness.least(expected, groups), abs=1e-4)
+        plain = wedge_distances(chain, drive, rows @ rows.T, own, steep)[index]
+        as_outsiders = expected[(groups != 2) & (groups != 4)].sort().values
+        found = plain[plain.isfinite()].relu().sort().values
+        torch.testing.assert_close(found, as_outsiders, atol=1e-4, rtol=0)
 
 
 def test_the_distances_are_differentiable_in_batches():

@@ -40,8 +40,8 @@ class Wedges(NamedTuple):
     """The wedges around B cues, each moved towards its cue by the round-off of a recall.
 
     `face` and `face_reach` are [B, 2, 2, n], and `split` and `split_reach` [B, 2, 1, 1]. A *reach*
-    is the triangle inequality's bound on a gradient's dual norm. `blend` is the best t in the l2
-    norm, and `distance` [B, 4n] is the distance in that norm.
+    is the triangle inequality's bound on a gradient's dual norm. `blend` and `distance`, also
+    [B, 2, 2, n], are the best t and the distance in the l2 norm.
     """
 
     face: Tensor
@@ -75,14 +75,13 @@ class ConeProof:
         order = attractor.argsort()  # Cues of one attractor share some of the work.
         for part in chunks(len(cues), 16 * max(self.rows.shape)):
             wedges = self._around(cues[order[part]], attractor[order[part]])
-            least = wedges.distance.amin(1) if self.norm == 2 else self._least(wedges)[0]
-            radius[order[part].to(radius.device)] = least
+            radius[order[part].to(radius.device)] = self._least(wedges)[0]
         return radius.nan_to_num(0, torch.inf).clamp(min=0) * (1 - self.own_error)
 
     def normals(self, cues: Tensor, attractor: Tensor, count: int) -> Tensor:
         """Unit normals [B, `count`, d] that point into the wedges which are nearest in l2."""
         wedges = self._around(cues, attractor)
-        wedge = wedges.distance.topk(count, largest=False).indices.flatten()
+        wedge = wedges.cone.counted(wedges.distance).topk(count, largest=False).indices.flatten()
         cue = torch.arange(len(cues), device=wedge.device).repeat_interleave(count)
         of_face, of_split = wedges.cone.gradients(self.rows, cue, wedge)
         normal = of_face.lerp(-of_split, self._blend(wedges, cue, wedge)[:, None])
@@ -136,7 +135,7 @@ class ConeProof:
         reach = face_reach.lerp(split_reach, t)
         # Nearly equal rows cancel in the Gram matrix, whose error is relative to the reach.
         length = blend_square(t, *products).addcmul_(reach, reach, value=self.own_error).sqrt_()
-        distance = cone.without_own(self._quotient(face.lerp(-split, t), length, reach))
+        distance = self._quotient(face.lerp(-split, t), length, reach)
         return Wedges(face, split, face_reach, split_reach, t, distance, cone)
 
     def _quotient(self, blend: Tensor, length: Tensor, reach: Tensor) -> Tensor:
@@ -148,28 +147,31 @@ class ConeProof:
         return normals.abs().amax(-1) if DUAL[self.norm] == math.inf else normals.abs().sum(-1)
 
     def _lower_bounds(self, wedges: Wedges) -> Tensor:
-        """The larger quotient [B, 4n] of t = 0 and t = 1. The rival's length is its reach."""
-        cone, rival = wedges.cone, wedges.cone.rival.expand(-1, -1, 2, -1)
+        """The larger quotient [B, 2, 2, n] of t = 0 and t = 1. A lead's length is its reach."""
+        cone = wedges.cone
         neurons, centre = cone.centre[..., 0, 0].unique(return_inverse=True)
         scaled = cone.slopes * self.rows[neurons, None]
         length = torch.cdist(scaled.flatten(0, 1), self.rows, DUAL[self.norm])
         length = length.unflatten(0, (-1, 2))[centre]
-        length.scatter_(-1, rival, wedges.face_reach.gather(-1, rival))
+        length.scatter_(-1, cone.leads, wedges.face_reach.gather(-1, cone.leads))
         apart = self._length(self.rows[cone.centre] - self.rows[cone.partner])
         to_face = self._quotient(wedges.face, length, wedges.face_reach)
         to_side = self._quotient(-wedges.split, apart, wedges.split_reach)
-        return cone.without_own(to_face.fmax(to_side).nan_to_num_(0, torch.inf).relu_())
+        return to_face.fmax(to_side).nan_to_num_(0, torch.inf).relu_()
 
     def _least(self, wedges: Wedges) -> tuple[Tensor, Tensor]:
-        """The least distance [B] in l1 or l∞, and the wedge [B] at that distance.
+        """The least distance [B], and the wedge [B] at that distance.
 
-        Each round measures more wedges per cue than the last. Those that are nearest in l2 come
-        first, and a lower bound rules out most of the others.
+        In l1 and l∞, each round measures more wedges per cue than the last: those that are nearest
+        in l2, unless their lower bound is beyond the least distance so far.
         """
-        bound, count = self._lower_bounds(wedges), 1
-        urgency = wedges.distance.nan_to_num(0)
-        radius = torch.full_like(bound[:, 0], torch.inf)
-        measured = torch.full_like(bound, torch.inf)
+        if self.norm == 2:
+            return wedges.cone.counted(wedges.distance).min(1)
+        cone, bound = wedges.cone, self._lower_bounds(wedges)
+        bound = bound.scatter_(-1, cone.centre.expand(-1, -1, 2, -1), torch.inf).flatten(1)
+        measured = torch.full_like(wedges.face, torch.inf)
+        urgency, count = wedges.distance.flatten(1).nan_to_num(0), 2
+        radius, nearest = cone.counted(measured).min(1)
         while (open_ := bound < radius[:, None]).any():
             first = urgency.where(open_, torch.inf).topk(count, largest=False).indices
             picked = open_.gather(1, first).nonzero()
@@ -177,11 +179,11 @@ class ConeProof:
                 cue, rank = picked[part].T
                 wedge = first[cue, rank]
                 distance = self._search(wedges, cue, wedge, radius[cue])[0]
-                measured[cue, wedge] = distance.maximum(bound[cue, wedge])
-            radius = measured.amin(1)
+                measured.flatten(1)[cue, wedge] = distance.maximum(bound[cue, wedge])
             bound.scatter_(1, first, torch.inf)
+            radius, nearest = cone.counted(measured).min(1)
             count = min(4 * count, bound.shape[1])
-        return radius, measured.argmin(1)
+        return radius, nearest
 
     def _search(
         self, wedges: Wedges, cue: Tensor, wedge: Tensor, enough: Tensor

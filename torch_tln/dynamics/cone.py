@@ -6,13 +6,17 @@ neurons but the first three are *outsiders*. The cone is
 
     yₖ + μ ≤ min(P / √3, λP)  for every outsider k,    and    q - a > relu(a₂) / √3.
 
+The partner's other neighbour is the *follower*, with drive b, and b₂ is the drive next beyond it.
+In place of an outsider's bound it may meet q ≥ b and P - b > relu(b₂) / √3.
+
 docs/cone.md has the proof. Either neuron can be the centre, so the cone has two *sides*, each with
 its own affine *faces* f, which are positive inside. A side applies where its *split* s = P - q is
 not negative. The outside of the cone is so a union of *wedges* {s ≥ 0 and f ≤ 0}.
 
 Tensors with an entry per wedge have the shape [..., 2, 2, n]: side, kind of face, and neuron. An
-outsider's two faces are P / √3 - μ - yₖ and λP - μ - yₖ, and the rival's are q - a and
-q - a - a₂ / √3. The attractor's own neurons have no face.
+outsider's two faces are P / √3 - μ - yₖ and λP - μ - yₖ, and the rival's are its *leads* q - a and
+q - a - a₂ / √3. The follower's leads, q - b and P - b - b₂ / √3, take the partner's place. The
+centre's place is unused.
 
 As δ falls towards 2(1 - ε), μ grows until the cone no longer holds the attractor. The *steep* cone
 always does. It differs only in the outsiders' bound: yₖ ≤ min((P - α) / √3, max(λ, μ / α)(P - α)).
@@ -70,16 +74,23 @@ class Cone:
     def __init__(self, chain: Chain, attractor: Tensor, like: Tensor, steep: bool = False) -> None:
         self.n = like.shape[-1]
         first = attractor.expand(like.shape[:-1])
-        # The neurons in each role, as [..., 2, 1, 1]. A missing rival falls on the centre, which
-        # has no face, and a missing neuron beyond the rival gets no weight.
+        # The neurons in each role, as [..., 2, 1, 1]. A missing one falls on the chain's last.
         self.centre = torch.stack([first, first + 1], -1)[..., None, None]
         self.partner = self.centre.flip(-3)
         away = self.centre - self.partner
         self.rival = (self.centre + away).clamp(0, self.n - 1)
-        self.beyond = (self.rival + away).clamp(0, self.n - 1)
-        #: The outsiders' `ceiling` [2, 1], and the weight [..., 2, 2, 1] of -a₂ for the rival.
+        self.follower = self.rival.flip(-3)
+        #: The outsiders' `ceiling`, as [2, 1] each.
         self.slopes, self.offsets = like.new_tensor(ceiling(chain, steep)).split(1, 1)
-        self.beyond_weights = like.new_tensor([[0], [SLOPE]]) * (self.beyond != self.rival)
+
+        # The leads y[head] - y[tail] - weight y[beyond], as [..., 2, 2, 2]: the rival's, and then
+        # the follower's. A missing neuron beyond the tail gets no weight.
+        self.leads = torch.cat([self.rival, self.partner], -1).expand(*first.shape, 2, 2, 2)
+        self.tail = torch.cat([self.rival, self.follower], -1).expand_as(self.leads)
+        self.beyond = (self.tail + torch.cat([away, -away], -1)).clamp(0, self.n - 1)
+        self.weight = like.new_tensor([[0], [SLOPE]]) * (self.beyond != self.tail)
+        self.by_centre = like.new_tensor([[0, 0], [0, 1]]).bool()
+        self.head = torch.where(self.by_centre, self.centre, self.partner)
 
     def split(self, drive: Tensor) -> Tensor:
         """s = P - q [..., 2, 1, 1], for drives [..., n]."""
@@ -100,14 +111,18 @@ class Cone:
         square, beside = _per_wedge(gram.square), _per_wedge(gram.beside)
         centre = gram.rows[..., None, :]
         partner = centre.flip(-3)
-        slope, weight = self.slopes, self.beyond_weights
+
+        def with_head(neuron: Tensor) -> Tensor:
+            return torch.where(self.by_centre, _at(centre, neuron), _at(partner, neuron))
+
+        slope, weight = self.slopes, self.weight
         outsiders = (slope**2 * _at(square, self.centre) + square).addcmul(-2 * slope, centre)
-        lead = _at(square, self.partner) + _at(square, self.rival) - 2 * _at(partner, self.rival)
-        cross = _at(beside, self.rival.minimum(self.beyond)) - _at(partner, self.beyond)
-        rival = lead + weight * (2 * cross + weight * _at(square, self.beyond))
+        leads = _at(square, self.head) + _at(square, self.tail) - 2 * with_head(self.tail)
+        cross = _at(beside, self.tail.minimum(self.beyond)) - with_head(self.beyond)
+        leads = leads + weight * (2 * cross + weight * _at(square, self.beyond))
         along = centre - partner
         return (
-            outsiders.scatter_(-1, self.rival.expand_as(rival), rival),
+            outsiders.scatter_(-1, self.leads, leads),
             self._combine(along, -1, 0),
             _at(along, self.centre) - _at(along, self.partner),
         )
@@ -118,31 +133,44 @@ class Cone:
         `cue` [K] picks a cone of the batch, and `wedge` [K] one of its 4n wedges.
         """
         side, kind, neuron = wedge // (2 * self.n), wedge // self.n % 2, wedge % self.n
-        centre, partner, rival, beyond = (
-            role[cue, side, 0, 0] for role in (self.centre, self.partner, self.rival, self.beyond)
+        centre, partner, rival = (
+            role[cue, side, 0, 0] for role in (self.centre, self.partner, self.rival)
         )
-        is_rival = (neuron == rival)[:, None]
-        ahead, beside = rows[centre], rows[partner]
-        lead = beside.addcmul(self.beyond_weights[cue, side, kind], rows[beyond], value=-1)
-        return torch.where(is_rival, lead, self.slopes[kind] * ahead) - rows[neuron], ahead - beside
+        lead = cue, side, kind, (neuron == partner).long()
+        is_lead = (neuron == partner) | (neuron == rival)
+        head, tail = self.head[lead].where(is_lead, centre), self.tail[lead].where(is_lead, neuron)
+        slope = torch.where(is_lead[:, None], 1, self.slopes[kind])
+        weight = (self.weight[lead] * is_lead)[:, None]
+        face = (slope * rows[head] - rows[tail]).addcmul(weight, rows[self.beyond[lead]], value=-1)
+        return face, rows[centre] - rows[partner]
 
-    def without_own(self, distances: Tensor) -> Tensor:
-        """Distances [..., 2, 2, n] as [..., 4n], with infinity where a neuron has no face."""
-        own = torch.cat([self.centre, self.partner], -1).expand(*distances.shape[:-1], 2)
-        return distances.scatter(-1, own, torch.inf).flatten(-3)
+    def counted(self, distances: Tensor, leads: bool = True) -> Tensor:
+        """Distances [..., 2, 2, n] as [..., 4n], with infinity in the places that do not count.
+
+        The follower needs only one of its two options, so on each side the option with the nearer
+        wedge is dropped. Without `leads`, it is always taken as an outsider.
+        """
+        dropped = self.partner
+        if leads:
+            as_outsider, by_leads = (
+                distances.gather(-1, place.expand(*distances.shape[:-1], 1)).amin(-2, keepdim=True)
+                for place in (self.follower, self.partner)
+            )
+            dropped = torch.where(by_leads > as_outsider, self.follower, self.partner)
+        unused = torch.cat([self.centre, dropped], -1).expand_as(self.leads)
+        return distances.scatter(-1, unused, torch.inf).flatten(-3)
 
     def _combine(self, y: Tensor, sign: int, offset: Tensor | float) -> Tensor:
         """The faces' sums over y [..., 1 or 2, 1, n], with `sign` in place of each minus."""
         outsiders = (self.slopes * _at(y, self.centre) + offset).add(y, alpha=sign)
-        behind = _at(y, self.rival) + self.beyond_weights * _at(y, self.beyond)
-        rival = _at(y, self.partner) + sign * behind
-        return outsiders.scatter_(-1, self.rival.expand_as(rival), rival)
+        behind = _at(y, self.tail) + self.weight * _at(y, self.beyond)
+        return outsiders.scatter_(-1, self.leads, _at(y, self.head) + sign * behind)
 
 
 def in_cone(chain: Chain, drive: Tensor, attractor: Tensor, steep: bool = False) -> Tensor:
     """Whether each drive [..., n] lies strictly inside the cone of its `attractor` [...]."""
     cone = Cone(chain, attractor, drive, steep)
-    holds = (cone.without_own(cone.faces(drive)) > 0).unflatten(-1, (2, -1)).all(-1)
+    holds = (cone.counted(cone.faces(drive)) > 0).unflatten(-1, (2, -1)).all(-1)
     return (holds & (cone.split(drive)[..., 0, 0] >= 0)).any(-1)
 
 
@@ -165,7 +193,12 @@ def blend_square(t: Tensor, ff: Tensor, fs: Tensor, ss: Tensor) -> Tensor:
 
 
 def wedge_distances(
-    chain: Chain, drive: Tensor, gram: Tensor, attractor: Tensor, steep: bool = False
+    chain: Chain,
+    drive: Tensor,
+    gram: Tensor,
+    attractor: Tensor,
+    steep: bool = False,
+    leads: bool = False,
 ) -> Tensor:
     """Signed l2 distances [..., L, 4n] from cues to the wedges; the least is the cone's radius.
 
@@ -173,6 +206,8 @@ def wedge_distances(
     [..., n, n] is A Aᵀ. An entry is infinite where there is no wedge. Inside a wedge it is the
     negative distance to the face, whose gradient leads into the cone and not just to the other
     side. The gradient holds t constant, which is exact because t is a maximiser.
+
+    The follower counts as an outsider. With `leads`, it takes the better of its two options.
     """
     cone = Cone(chain, attractor, drive, steep)
     f, s = cone.faces(drive), cone.split(drive)
@@ -180,7 +215,7 @@ def wedge_distances(
     with torch.no_grad():
         t = best_blend(f, s, *products)
     length = blend_square(t, *products).clamp(min=torch.finfo(f.dtype).tiny).sqrt()
-    return cone.without_own(f.lerp(-s, t) / length)
+    return cone.counted(f.lerp(-s, t) / length, leads)
 
 
 def _per_wedge(row: Tensor) -> Tensor:
@@ -188,5 +223,5 @@ def _per_wedge(row: Tensor) -> Tensor:
 
 
 def _at(y: Tensor, neuron: Tensor) -> Tensor:
-    """The entries [..., 2, 1, 1] of y [..., 1 or 2, 1, n] at each side's `neuron`."""
+    """The entries of y [..., 1 or 2, 1, n] at `neuron`, in the shape of that."""
     return y.expand(*neuron.shape[:-1], -1).gather(-1, neuron)

@@ -148,7 +148,7 @@ def _wedge_radius(
     """The signed distance [...] to the nearest wedge of one cone."""
     if norm == 2 or drive.shape[-1] == 2 or not index.numel():
         gram = weight.mT @ weight
-        distances = wedge_distances(chain, drive[..., None, :], gram, index[..., None], steep)
+        distances = wedge_distances(chain, drive[..., None, :], gram, index[..., None], steep, True)
         return distances.amin((-2, -1))
     weights = weight.reshape(-1, *weight.shape[-2:])
     owner = torch.arange(len(weights), device=index.device).view(weight.shape[:-2])
