@@ -48,16 +48,25 @@ def dense_attractor(start, epsilon=0.9, delta=2.0, c=1.0, horizon=30.0):
     return torch.where(least > 0.9 * c / (2 - epsilon), index, -1)
 
 
-def filled(patterns, values=None, **options):
+def filled(patterns, values=None, labels=None, **options):
     memory = AssociativeMemory(patterns.shape[1:], **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FragileMemoryWarning)
-        memory.store(patterns, values)
+        memory.store(patterns, values, labels=labels)
     return memory
 
 
 def distances(cues, keys):
     return torch.cdist(cues.double(), keys.double(), compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def true_distances(cues, keys, metric="l2", mask=None):
+    """[B, M] in float64, on the entries where `mask` [d], [1, d] or [B, d] is true."""
+    seen = 1 if mask is None else mask.reshape(-1, 1, keys.shape[1])
+    q, p = cues.detach().double()[:, None] * seen, keys.double()[None] * seen
+    if metric == "l2":
+        return (q - p).norm(dim=2)
+    return 1 - ((q * p).sum(2) / (q.norm(dim=2) * p.norm(dim=2))).nan_to_num(0)
 
 
 def limits(keys):

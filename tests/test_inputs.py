@@ -1,9 +1,14 @@
+import re
+import warnings
+
 import numpy as np
 import pytest
 import torch
+from PIL import Image
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from tests.support import filled, noisy, same_state, snapshot
-from torch_tln import AssociativeMemory
+from torch_tln import AssociativeMemory, FragileMemoryWarning
 
 FORMS = {
     "numpy": lambda x: x.numpy(),
@@ -168,3 +173,106 @@ def test_an_empty_memory_says_so(encoder):
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         AssociativeMemory(**{"shape": 3, **options})
+
+
+@pytest.mark.parametrize(("stored", "given"), [(255, 1), (1, 255), (65535, 1), (255, 65535)])
+@pytest.mark.parametrize("call", ["recall", "classify", "search", "store"])
+def test_pixels_on_another_scale_get_one_warning(images, stored, given, call):
+    memory = filled(
+        stored * images[:20], encoder="pinv" if call == "recall" else "nearest", labels=0
+    )
+    memory(memory.keys)
+    ask = {"search": lambda x: memory.search(x, 2), "store": lambda x: memory.store(x, labels=0)}
+    ask = ask.get(call) or getattr(memory, call)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.simplefilter("ignore", FragileMemoryWarning)
+        for _ in range(3):
+            ask(given * noisy(images[:2], 0.3))
+    (warning,) = caught
+    assert re.search(f"from 0 to {stored} .* from 0 to {given} ", str(warning.message))
+
+
+@pytest.mark.filterwarnings("error")
+def test_matching_scales_get_no_warning_and_are_soon_not_looked_at(images, monkeypatch):
+    for scale in (1, 7, 255):
+        memory = filled(scale * images[:20], encoder="nearest")
+        for cues in (noisy(images[:20], 3.0), 0 * images[:2], 1 - images[0], images[:0]):
+            memory(scale * cues)
+    filled(255 * images[:20], encoder="nearest", metric="cosine")(images[:20])
+    monkeypatch.setattr("torch_tln.storage.scales._brightness", None)
+    assert torch.equal(memory(255 * images[:20]), memory.keys)
+
+
+def test_a_palette_image_is_refused_and_its_conversion_is_read(images):
+    grey = Image.fromarray((255 * images[0]).round().byte().view(28, 28).numpy())
+    memory = AssociativeMemory((28, 28))
+    for palette in (grey.quantize(), [grey, grey.quantize()], [[grey.convert("PA")]]):
+        with pytest.raises(ValueError, match=r"palette.*convert"):
+            memory.store(palette)
+    memory.store(grey.quantize().convert("L"))
+    assert torch.equal(memory.keys[0].flatten(), (255 * images[0]).round())
+
+
+@pytest.mark.parametrize(
+    ("shape", "given"),
+    [
+        ((3, 8, 6), (8, 6, 3)),
+        ((3, 8, 8), (2, 8, 8, 3)),
+        ((8, 6, 3), (5, 3, 8, 6)),
+        ((8, 6), (2, 6, 8)),
+        (192, (8, 8, 3)),
+    ],
+)
+def test_axes_in_another_order_are_told_how_to_permute(shape, given):
+    memory, pattern = AssociativeMemory(shape), torch.rand(given)
+    with pytest.raises(ValueError, match="Permute") as refusal:
+        memory.store(pattern.numpy())
+    assert "eshape" not in str(refusal.value)
+    memory.store(
+        eval(
+            re.search(r"torch.movedim\(.*?\)", str(refusal.value))[0],
+            {"torch": torch, "x": pattern},
+        )
+    )
+
+
+@pytest.mark.parametrize("shape", [(28, 28), 784, (1, 28, 28)])
+def test_colour_channels_that_become_patterns_get_a_warning(shape):
+    memory = AssociativeMemory(shape, encoder="nearest")
+    with pytest.warns(UserWarning, match=r"24 of shape.*colour channels.*\(3, 28, 28\)"):
+        assert memory.store(torch.rand(8, 3, 28, 28)).shape == (8, 3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        memory.store(torch.rand(3, 28, 28))
+        memory.store(torch.rand(3, 1, 28, 28))
+
+
+def test_data_sets_and_strings_are_shown_what_to_write():
+    pairs, memory = TensorDataset(torch.eye(4), torch.eye(4)), AssociativeMemory(4, value_shape=())
+    for data in (pairs, DataLoader(pairs, 2), iter(pairs), Subset(pairs, [0])):
+        with pytest.raises(ValueError, match=r"for patterns, labels in .*:\n.*store"):
+            memory.store(data)
+    for text in ("a", ["a"], np.array(["a"]), np.array(["a"], object), [b"a"]):
+        for one in (memory, AssociativeMemory(4)):
+            with pytest.raises(ValueError, match="labels="):
+                one.store(torch.ones(1, 4), text)
+    assert AssociativeMemory(4).store(TensorDataset(torch.eye(4))).flatten().tolist() == [
+        0,
+        1,
+        2,
+        3,
+    ]
+
+
+@pytest.mark.parametrize("last", [False, True])
+@pytest.mark.parametrize("form", [(12, 10), (1, 12, 10), (5, 1, 12, 10), (5, 12, 10)])
+def test_a_mask_of_pixels_covers_all_channels(encoder, form, last):
+    keys, mask = torch.rand(5, 3, 12, 10), torch.rand(form) < 0.5
+    whole = mask.view(-1, 1, 12, 10).expand(5, 3, 12, 10)
+    if last:
+        keys, whole = keys.movedim(1, -1), whole.movedim(1, -1)
+        mask = mask.movedim(-3, -1) if form[-3:-2] == (1,) else mask
+    memory, cues = filled(keys, encoder=encoder), keys.where(whole, torch.nan)
+    assert all(map(torch.equal, memory.recall(cues, mask=mask), memory.recall(cues, mask=whole)))
+    assert torch.equal(memory(cues, mask=mask), keys)

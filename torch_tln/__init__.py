@@ -9,7 +9,8 @@ from torch_tln.certify import Certificate, Ellipsoid, Failure, certify_equilibri
 from torch_tln.codec import Encoder
 from torch_tln.control import ClosedLoop, Trace
 from torch_tln.dynamics import CSTLN, TLN, Equilibria, Settled, Solver, Status
-from torch_tln.memory import AssociativeMemory, FragileMemoryWarning, Recall
+from torch_tln.memory import AssociativeMemory, FragileMemoryWarning
+from torch_tln.recall.answers import Entries, Neighbours, Recall
 
 __all__ = [
     "CSTLN",
@@ -19,9 +20,11 @@ __all__ = [
     "ClosedLoop",
     "Ellipsoid",
     "Encoder",
+    "Entries",
     "Equilibria",
     "Failure",
     "FragileMemoryWarning",
+    "Neighbours",
     "Recall",
     "Settled",
     "Solver",

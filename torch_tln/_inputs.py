@@ -2,12 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torch_tln._numerics import is_abstract
 from torch_tln._transforms import plain, rowwise
@@ -55,6 +56,7 @@ def as_tensor(name: str, data: Any) -> Tensor:
     if isinstance(data, torch.fx.Proxy):
         raise ValueError("torch.fx.symbolic_trace cannot follow a recall. Use torch.export.export.")
     if not isinstance(data, Tensor):
+        _refuse_misread(name, data)
         try:
             array = np.asarray(data)
             native = array.astype(array.dtype.newbyteorder("="), order="C", copy=True)
@@ -66,6 +68,36 @@ def as_tensor(name: str, data: Any) -> Tensor:
     if data.is_complex():
         raise ValueError(f"{name} must be real; split complex numbers with torch.view_as_real.")
     return data if data.layout == torch.strided else data.to_dense()
+
+
+def _refuse_misread(name: str, data: Any) -> None:
+    """Name the containers that NumPy would misread, or refuse in its own words."""
+    items = [data]
+    while items and isinstance(items[0], list | tuple):
+        items = [item for part in items if isinstance(part, list | tuple) for item in part]
+        items = items[:1] if items and isinstance(items[0], numbers.Number) else items
+    if isinstance(data, Dataset | DataLoader | Iterator):
+        plain_rows = isinstance(data, Dataset) and not isinstance(data, IterableDataset)
+        items = [data[0]] if plain_rows and isinstance(data, Sized) and len(data) else [{}]
+        if isinstance(items[0], Mapping) or (isinstance(items[0], tuple) and len(items[0]) > 1):
+            source = "loader" if not isinstance(data, Dataset) else "DataLoader(dataset, 256)"
+            raise ValueError(
+                f"{name} must be one batch, not a {type(data).__name__}. Go through it in a loop:\n"
+                f"    for patterns, labels in {source}:\n"
+                "        memory.store(patterns, labels=labels)"
+            )
+    for item in items:
+        if getattr(item, "mode", None) in ("P", "PA"):
+            raise ValueError(
+                f"{name} hold a palette image, whose numbers are indices and not pixels. Convert "
+                'it first, with image.convert("L") or image.convert("RGB").'
+            )
+        array = item if isinstance(item, np.ndarray) else np.empty(0)
+        if isinstance(item, str | bytes) or any(isinstance(e, str | bytes) for e in array.flat[:1]):
+            raise ValueError(
+                f"{name} must be numbers, not strings. Embed text before storing it; to attach a "
+                "string to each pattern, use store(patterns, labels=...) and classify(cues)."
+            )
 
 
 def _forms(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
@@ -98,8 +130,23 @@ def as_batch(
             return Batch(rows, tuple(tensor.shape[:split]), form)
     raise ValueError(
         f"{name} have shape {tuple(tensor.shape)}, but must end in {shape}. "
-        "Reshape them, or build the memory with their shape."
+        f"{_remedy(tuple(tensor.shape), shape)}, or build the memory with their shape."
     )
+
+
+def _remedy(given: tuple[int, ...], shape: tuple[int, ...]) -> str:
+    """Reshaping would scramble a picture whose axes are merely in another order."""
+    image = [form for form in _forms(shape) if len(form) > 1 and len(given) >= len(form)]
+    for form in image:
+        last = given[-len(form) :]
+        for source, target in (-1, -len(form)), (-len(form), -1), (-1, -2):
+            moved = list(last)
+            moved.insert(target % len(form), moved.pop(source))
+            if tuple(moved) == form:
+                return f"Permute their axes with torch.movedim(x, {source}, {target})"
+    if given[-1:] in ((3,), (4,)) and any(given[-3:-1] == form[-2:] for form in image):
+        return "Convert them to the memory's colour channels and permute those to the front"
+    return "Reshape them"
 
 
 def require_finite(name: str, tensor: Tensor, remedy: str = "") -> None:
@@ -140,13 +187,27 @@ def _as_boolean(mask: Tensor) -> Tensor:
     return mask != 0
 
 
+def _for_all_channels(mask: Tensor, cues: Batch, shape: tuple[int, ...]) -> Tensor:
+    """Give a mask of pixels, such as [H, W] or [N, 1, H, W], the channels of colour images."""
+    form = shape if len(shape) == 3 else cues.form
+    if len(form) != 3 or any(tuple(mask.shape[-len(f) :]) == f for f in _forms(shape)):
+        return mask
+    axis = -1 if form[-1] < form[0] else -3  # The channels are the shorter end.
+    pixels = (*form[:2], 1) if axis == -1 else (1, *form[1:])
+    if tuple(mask.shape[-3:]) != pixels and mask.ndim >= 2:
+        wide = mask.unsqueeze(axis)
+        mask = wide if tuple(wide.shape[-3:]) == pixels else mask
+    return mask.expand(*mask.shape[:-3], *form) if tuple(mask.shape[-3:]) == pixels else mask
+
+
 def as_mask(mask: Any, cues: Batch, shape: tuple[int, ...]) -> Tensor:
     """Boolean rows: [1, d] for a mask shared by all cues, [B, d] for one per cue."""
     tensor = as_tensor("mask", mask)
     if tensor.dtype != torch.bool:
         tensor = rowwise(_as_boolean, tensor[None])[0]
+    tensor = _for_all_channels(tensor, cues, shape)
     batch = as_batch("The mask's entries", tensor, shape, cues.rows.device, torch.bool)
-    if len(batch.rows) == 1:
+    if batch.rows.shape[0] == 1:
         return batch.rows
     size = batch.rows.shape[1]
     try:

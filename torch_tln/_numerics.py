@@ -65,6 +65,15 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
+def rows_at(matrix: Tensor, position: Tensor) -> Tensor:
+    """The rows `position` [B] of a matrix, bit for bit, and zeros for -1."""
+    if len(matrix) == 0:
+        return matrix.new_zeros(position.shape[0], matrix.shape[1])
+    if not is_abstract(position) and position.is_cpu and position.numpy().min(initial=0) >= 0:
+        return matrix.index_select(0, position)  # On the host, looking is cheaper than masking.
+    return matrix.index_select(0, position.clamp(min=0)).masked_fill_(position[:, None] < 0, 0)
+
+
 def unit(vectors: Tensor) -> Tensor:
     """Rows scaled to length one, at any magnitude; a zero row stays zero."""
     largest = vectors.abs().amax(-1, keepdim=True)

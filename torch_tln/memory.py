@@ -3,63 +3,54 @@
 import math
 import os
 import warnings
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_tln import _inputs
 from torch_tln._inputs import Batch, Data
-from torch_tln._numerics import is_abstract, uncompiled
+from torch_tln._numerics import precise, uncompiled
 from torch_tln._products import exact_products, updating
 from torch_tln._transforms import plain, refuse_tracing
-from torch_tln.certify import Certificate, Failure, certificate, failure
+from torch_tln.certify import Certificate, Failure, failure
+from torch_tln.certify.guarantee import guarantee, require_options
 from torch_tln.codec import ENCODERS, Encoder
 from torch_tln.dynamics import CSTLN
 from torch_tln.dynamics.solver import SolverLike
-from torch_tln.recall import direct, operator
-from torch_tln.recall.direct import Question
+from torch_tln.recall import direct
+from torch_tln.recall.answers import Entries, Neighbours, Recall, number_or_default, or_default
+from torch_tln.recall.asking import AskingModule
 from torch_tln.storage import files
-from torch_tln.storage.bank import Bank, rounding
+from torch_tln.storage.bank import Bank
+from torch_tln.storage.contents import Rows
 from torch_tln.storage.distributed import gathered
 from torch_tln.storage.header import Header
-from torch_tln.storage.layout import Layout, require_finite_cues
-from torch_tln.storage.module import BankModule
+from torch_tln.storage.labels import Labels, shaped
+from torch_tln.storage.layout import Ids, Layout, as_limits, checked_limits, require_finite_cues
 
 
 class FragileMemoryWarning(UserWarning):
     """The certified radii have collapsed, so a little noise will break a recall."""
 
 
-class Recall(NamedTuple):
-    """For cues [..., *shape]: the recalled `value`, and its id `index` [...].
-
-    `similarity` is the cosine between the cue and the recalled key, on the observed entries. A
-    cue that reaches no attractor has `converged` false, `index` -1, and zero for the other two.
-    """
-
-    value: Tensor
-    index: Tensor  # type: ignore[assignment]
-    converged: Tensor
-    similarity: Tensor
-
-
-class AssociativeMemory(BankModule):
+class AssociativeMemory(AskingModule):
     """Stores patterns one at a time, restores them from noisy or partial cues, and proves how much
     noise each survives.
 
     Args:
         shape: The shape of one pattern, or its size.
         value_shape: If given, each pattern is a key that maps to a value of this shape.
-        encoder: `"pinv"`, the paper's, for linearly independent patterns; `"nearest"` for any
-            number of any patterns; or an `Encoder` of your own.
+        encoder: `"pinv"`, the paper's, for linearly independent patterns; `"cone"`, which is
+            trained for wide basins; `"nearest"` for any number of any patterns; or an `Encoder` of
+            your own.
+        metric: `"l2"`, or with the nearest encoder `"cosine"`, whose distance is 1 - cos.
         capacity: If given, the oldest pattern leaves when a new one needs its place.
         epsilon, delta, c: The chain's parameters; see `CSTLN`.
-        sync: While a process group is up, `store` and `forget` are collective: all ranks must call
-            them, and all get every rank's change. False keeps the memory to this process.
+        sync: While a process group is up, `store`, `update` and `forget` are collective: all ranks
+            must call them, and all get every rank's change. False keeps the memory to this process.
     """
 
     def __init__(
@@ -68,6 +59,7 @@ class AssociativeMemory(BankModule):
         *,
         value_shape: int | tuple[int, ...] | None = None,
         encoder: str | Encoder = "pinv",
+        metric: str = "l2",
         capacity: int | None = None,
         epsilon: float = 0.9,
         delta: float = 2.0,
@@ -79,35 +71,34 @@ class AssociativeMemory(BankModule):
         if not isinstance(encoder, Encoder):
             _inputs.one_of("encoder, unless it is a torch_tln.Encoder,", encoder, ENCODERS)
             encoder = ENCODERS[encoder]()
+        layout = Layout.of(shape, value_shape, metric, device, dtype)
         network = CSTLN(1, epsilon=epsilon, delta=delta, c=c, device=device, dtype=dtype)
-        layout = Layout(
-            _inputs.as_shape("shape", shape),
-            None if value_shape is None else _inputs.as_shape("value_shape", value_shape),
-            network.bias.device,
-            dtype or torch.get_default_dtype(),
-        )
         capacity = None if capacity is None else _inputs.positive_int("capacity", capacity)
         super().__init__(Bank(layout, network, encoder), capacity, sync)
-        self._warned = self._warned_of_rounding = False
-        self._ticket = operator.ticket_for(weakref.ref(self))
+        self._warned = False
 
     @uncompiled
-    def store(self, patterns: Data, values: Data | None = None) -> Tensor:
+    def store(
+        self, patterns: Data, values: Data | None = None, *, labels: Labels | None = None
+    ) -> Tensor:
         """Store patterns [..., *shape], all or none, and give their ids [...].
 
         Ids count up from 0 and never change or return. A pattern stored already gives its old id.
+        `labels` are integers or strings: one for each pattern, or one for all.
         """
         refuse_tracing()
         lead: list[int] = []
 
-        def prepare() -> tuple[Tensor, ...]:
-            keys, rows = self.own_bank.layout.pairs(patterns, values)
-            lead.extend(keys.lead)
-            return (keys.rows,) if self.value_shape is None else (keys.rows, rows)
+        def prepare() -> Rows:
+            batch, rows = self.own_bank.layout.rows(patterns, values, labels)
+            lead.extend(batch.lead)
+            if self.metric == "l2":
+                self._scales.look("the new ones", patterns, rows.keys, self._bank.contents.keys)
+            return rows
 
         with updating(self.device):
-            rows, own = gathered(self, prepare)
-            ids = self._bank.store(rows[0], rows[-1], self.capacity)[own].reshape(lead)
+            columns, own = gathered(self, prepare)
+            ids = self._bank.store(Rows(*columns), self.capacity)[own].reshape(lead)
             with self._bank.lock:
                 weakness = None if self._warned else self.encoder.weakness()
         if weakness:
@@ -116,17 +107,25 @@ class AssociativeMemory(BankModule):
         return ids
 
     @uncompiled
-    def forget(self, ids: Data | set[int] | int) -> None:
-        """Remove these patterns without trace. The others keep their ids."""
+    def update(self, ids: Ids, *, values: Data | None = None, labels: Labels | None = None) -> None:
+        """Give stored patterns new values or labels. Their ids, keys and radii stay."""
 
-        def prepare() -> tuple[Tensor, ...]:
-            wanted = _inputs.as_tensor("ids", list(ids) if isinstance(ids, set) else ids).flatten()
-            if len(wanted) and (wanted.is_floating_point() or wanted.dtype == torch.bool):
-                raise ValueError(f"ids must be integers, as store() gave them, not {wanted.dtype}.")
-            return (wanted.long().to(self.own_bank.layout.device),)
+        def prepare() -> tuple[Any, ...]:
+            layout = self.own_bank.layout
+            wanted = plain(layout.ids(ids)).flatten()
+            if len(wanted) and values is None and labels is None:
+                raise ValueError("There is nothing to update. Give values=, labels= or both.")
+            return wanted, *layout.attached(len(wanted), values, labels)
 
         with updating(self.device):
-            self._bank.forget(gathered(self, prepare)[0][0])
+            self._bank.update(*gathered(self, prepare)[0])
+
+    @uncompiled
+    def forget(self, ids: Ids) -> None:
+        """Remove these patterns without trace. The others keep their ids."""
+        with updating(self.device):
+            (wanted,), _ = gathered(self, lambda: (plain(self.own_bank.layout.ids(ids)).flatten(),))
+            self._bank.forget(wanted)
 
     def consolidate(self, *, progress: bool = True) -> bool:
         """Retrain the encoder for the largest certified radii, and say whether it changed.
@@ -137,29 +136,103 @@ class AssociativeMemory(BankModule):
             self._bank.require_patterns()
             return self.encoder.consolidate(progress)
 
-    def forward(self, cues: Data, *, mask: Data | None = None) -> Tensor:
-        """The stored value for each cue, bit for bit; zeros if it reaches no attractor.
+    def forward(
+        self,
+        cues: Data,
+        *,
+        mask: Data | None = None,
+        within: Data | float | None = None,
+        default: Data | float | None = None,
+    ) -> Tensor:
+        """The stored value for each cue, bit for bit; `default` or zeros where it recalls nothing.
 
-        In training mode, cues that need a gradient get that of a soft nearest-key recall.
+        In training mode, cues that need a gradient get that of a soft nearest-key recall. `default`
+        broadcasts against the answers, and passes its own gradient on.
         """
-        value = self._ask(cues, mask, details=False)[0]
-        if self.__dict__.get("_is_fsdp_managed_module") and isinstance(cues, Tensor):
-            return self._in_precision_of(cues, value)
-        return value
+        value, position = self._recall(cues, mask, within, False)
+        value = self._for_fsdp(cues, value)
+        return value if default is None else or_default(value, position >= 0, default)
 
     def recall(
-        self, cues: Data, *, mask: Data | None = None, solver: SolverLike | None = None
+        self,
+        cues: Data,
+        *,
+        mask: Data | None = None,
+        within: Data | float | None = None,
+        solver: SolverLike | None = None,
     ) -> Recall:
         """Recall with all the details.
 
         Args:
             cues: [..., *shape].
             mask: True where a cue was observed: one for all cues, or one per cue.
+            within: A cue that is further than this from its recalled key is a stranger, and recalls
+                nothing. It is one distance, or one per stored pattern in the order of `ids`.
             solver: Asks for a plain torchdiffeq solve: a method's name, a `Solver`, or a dict of
                 its fields.
         """
-        value, index, similarity = self._ask(cues, mask, details=True, solver=solver)
+        value, index, similarity = self._recall(cues, mask, within, True, solver)
         return Recall(value, index, index >= 0, similarity)
+
+    def classify(
+        self,
+        cues: Data,
+        *,
+        mask: Data | None = None,
+        within: Data | float | None = None,
+        default: Any = None,
+    ) -> Any:
+        """The recalled labels: a tensor [...] of integers, or lists of strings nested like that.
+
+        A cue that recalls nothing gets `default`, or else -1 among integers and None among strings.
+        """
+        if self._must_leave_graph(self._bank.layout.label_type is not int):
+            options = {"mask": mask, "within": within, "default": default}
+            return torch.compiler.disable(self.classify)(cues, **options)
+        bank, lock = self._open()
+        with lock:
+            kind, (batch, seen) = bank.layout.label_type, self._cues(bank, cues, mask)
+            if kind is None and len(bank.contents):
+                raise ValueError("The memory has no labels. Give them to store(), or to update().")
+            inputs = [batch.rows, seen, as_limits(within)]
+            ids, numbers = self._ask("classify", bank, inputs, [(torch.long,)] * 2)
+            if kind is str or (kind is None and not isinstance(default, int | Tensor)):
+                names = [default if name is None else name for name in bank.contents.labels_of(ids)]
+                return shaped(names, str, batch.lead, ids.device)
+        ids, numbers = self._sent_to(cues, ids.reshape(batch.lead), numbers.reshape(batch.lead))
+        return number_or_default(numbers, ids >= 0, default)
+
+    def search(self, cues: Data, k: int, *, mask: Data | None = None) -> Neighbours:
+        """The `k` nearest keys, exactly and with any encoder; the oldest first among equals."""
+        if self._must_leave_graph():
+            return torch.compiler.disable(self.search)(cues, k, mask=mask)
+        k, (bank, lock) = _inputs.positive_int("k", k), self._open()
+        with lock:
+            batch, seen = self._cues(bank, cues, mask)
+            like = [(torch.long, k), (batch.rows.dtype, k)]
+            results = self._ask("search", bank, [batch.rows, seen], like, k)
+        return Neighbours(*self._sent_to(cues, *(r.reshape(*batch.lead, k) for r in results)))
+
+    def lookup(self, ids: Ids) -> Entries:
+        """What is stored under `ids` [...], without copying the rest. Id -1 gives blanks."""
+        if self._must_leave_graph(self._bank.layout.label_type is str):
+            return torch.compiler.disable(self.lookup)(ids)
+        bank, lock = self._open()
+        with lock:
+            layout = bank.layout
+            wanted, forms = layout.ids(ids), (layout.shape, layout.value_form, ())
+            like = [*((layout.dtype, math.prod(form)) for form in forms[:2]), (torch.long,)]
+            results = self._ask("lookup", bank, [wanted.flatten()], like)
+            key, value, label = self._sent_to(
+                ids,
+                *(
+                    r.reshape((*wanted.shape, *form))
+                    for r, form in zip(results, forms, strict=True)
+                ),
+            )
+            if layout.label_type is str:
+                label = shaped(bank.contents.labels_of(wanted), str, wanted.shape, key.device)
+        return Entries(key, value, None if layout.label_type is None else label)
 
     def trajectory(self, cues: Data, times: Data, *, solver: SolverLike | None = None) -> Tensor:
         """The network's states [T, ..., n] at `times` [T], from the cues' targets."""
@@ -171,6 +244,7 @@ class AssociativeMemory(BankModule):
             start = bank.encoder(batch.rows).reshape(*batch.lead, bank.network.n)
             return bank.network.trajectory(start, times, solver=solver)
 
+    @uncompiled
     def certify(
         self,
         cues: Data | None = None,
@@ -178,23 +252,38 @@ class AssociativeMemory(BankModule):
         method: str | None = None,
         norm: float = 2,
         domain: str = "slab",
+        mask: Data | None = None,
+        within: Data | float | None = None,
+        keep: str = "index",
     ) -> Certificate:
         """A radius of noise that provably does no harm, per stored pattern or per cue.
 
         Args:
             method: `"cone"`, `"lp"` (Theorem 4), `"sdp"` (Theorem 1), or `"best"`, the largest that
                 applies. The default is `"cone"` for the cone encoder and `"lp"` for the others.
-            norm: 1, 2 or `math.inf`.
+            norm: 1, 2 or `math.inf`. Under either metric it measures noise that is added to a cue.
             domain: For the SDP, `"slab"` or the paper's `"ellipsoid"`.
+            mask: Certifies a recall with this mask, for the nearest encoder.
+            within: Certifies a recall with this limit, so also that the cue is not rejected.
+            keep: What the noise cannot change: the `"index"`, or only the `"label"`.
         """
-        with self._examining(cues) as (bank, batch, position):
-            method = bank.encoder.certificate if method is None else method
-            proof = certificate.certify(bank.encoder, batch.rows, position, method, norm, domain)
-            return proof.reshaped(batch.lead, bank.contents.ids_at(position))
+        limits = as_limits(within)
+        with self._examining(cues, mask, limits) as (bank, batch, seen, position):
+            contents = bank.contents
+            require_options(keep, bool(contents.labels) or len(contents) == 0)
+            if len(contents) == 0:  # With `within`, every cue is a stranger.
+                nothing = torch.zeros_like(batch.rows[:, 0])
+                return Certificate(nothing, position, None, None, {}).reshaped(batch.lead, position)
+            options = bank.encoder.certificate if method is None else method, norm, domain
+            classes = contents.classes() if keep == "label" else None
+            limits = None if limits is None else precise(checked_limits(limits, len(contents)))
+            proof = guarantee(bank.encoder, batch.rows, position, options, seen, classes, limits)
+            return proof.reshaped(batch.lead, contents.ids_at(position))
 
+    @uncompiled
     def find_failure(self, cues: Data | None = None, *, norm: float = 2) -> Failure:
         """Search for the smallest noise that really changes a recall: the bound from above."""
-        with self._examining(cues) as (bank, batch, position):
+        with self._examining(cues, None, None) as (bank, batch, _, position):
             radius, noise = failure.find_failure(bank.encoder, batch.rows, position, norm)
         return Failure(radius.reshape(batch.lead), noise.reshape(*batch.lead, *batch.form))
 
@@ -216,6 +305,8 @@ class AssociativeMemory(BankModule):
         header = Header.read(state["header"])
         if encoder is None and header.encoder not in ENCODERS:
             raise ValueError(f"{path} was saved with a {header.encoder}; pass one as `encoder`.")
+        # A subclass need not know of a metric that it never used.
+        metric: dict[str, Any] = {} if header.metric == "l2" else {"metric": header.metric}
         memory = cls(
             header.shape,
             value_shape=header.value_shape,
@@ -224,81 +315,34 @@ class AssociativeMemory(BankModule):
             sync=sync,
             device=device,
             dtype=state["keys"].dtype,
+            **metric,
         )
         memory.load_state_dict(state)
         return memory
 
     def extra_repr(self) -> str:
-        optional = {"value_shape": self.value_shape, "capacity": self.capacity}
+        metric = None if self.metric == "l2" else self.metric
+        optional = {"value_shape": self.value_shape, "metric": metric, "capacity": self.capacity}
         given = "".join(
-            f", {name}={value}" for name, value in optional.items() if value is not None
+            f", {name}={value!r}" for name, value in optional.items() if value is not None
         )
         return f"shape={self.shape}, stored={len(self)}{given}, dtype={self.dtype}"
 
-    def _ask(
-        self, cues: Data, mask: Data | None, details: bool, solver: SolverLike | None = None
-    ) -> list[Tensor]:
-        """The values and any details, in the shape of the cues."""
-        compiling = torch.compiler.is_compiling()
-        if (
-            compiling
-            and not torch.compiler.is_exporting()
-            and not (solver is None and self.at_rest)
-        ):
-            return torch.compiler.disable(self._ask)(cues, mask, details, solver)
-        refuse_tracing()
-        bank = self._bank if compiling else self.bank
-        batch, seen = bank.layout.cues(cues, mask)
-        gradient = self.training and batch.rows.requires_grad and torch.is_grad_enabled()
-        question, layout = Question(details, gradient, solver), bank.layout
-        if not compiling:
-            with bank.lock:
-                answers = direct.answer(bank, batch.rows, seen, question)
-        elif torch.compiler.is_exporting():
-            self.share_rows()
-            answers = direct.answer(bank, batch.rows, seen, question)
-        else:
-            rows = batch.rows if gradient else batch.rows.detach()
-            width = math.prod(layout.shape if layout.value_shape is None else layout.value_shape)
-            answers = operator.recall(rows, seen, self._ticket, width, layout.dtype, *question[:2])
-            answers = answers[: 3 if details else 1]
-        results = [layout.shaped(answers[0], batch), *(a.reshape(batch.lead) for a in answers[1:])]
-        if self.__dict__.get("_is_replica") and isinstance(cues, Tensor):
-            return [result.to(cues.device) for result in results]  # `DataParallel` has one bank.
-        return results
-
-    def _in_precision_of(self, cues: Tensor, value: Tensor) -> Tensor:
-        """FSDP's mixed precision runs the layers on both sides of the memory in the cues' dtype."""
-        if cues.dtype not in (torch.float16, torch.bfloat16):
-            return value
-        cast = value.to(cues.dtype)
-        if not (torch.compiler.is_compiling() or is_abstract(value) or self._warned_of_rounding):
-            self._warned_of_rounding, stored = True, self.values
-            if loss := rounding(stored, stored.to(cues.dtype)):
-                warnings.warn(
-                    f"Under FSDP the memory answers in the cues' {cues.dtype}, which rounds {loss} "
-                    "in its values. Use recall() for the exact ones.",
-                    stacklevel=2,
-                )
-        return cast
-
     @contextmanager
-    def _examining(self, cues: Data | None) -> Iterator[tuple[Bank, Batch, Tensor]]:
-        """What to certify or attack, and the attractor that each should reach."""
+    def _examining(
+        self, cues: Data | None, mask: Data | None, within: Tensor | None
+    ) -> Iterator[tuple[Bank, Batch, Tensor | None, Tensor]]:
+        """What to certify or attack, its mask, and the attractor that each should reach."""
         refuse_tracing()
         bank = self.bank
         with bank.lock, updating(bank.layout.device):
-            bank.require_patterns()
             keys = bank.contents.keys
             if cues is None:
-                batch, _ = bank.layout.cues(keys.view(len(keys), *self.shape))
-                yield bank, batch, torch.arange(len(keys), device=keys.device)
+                bank.require_patterns()
+                batch, seen = bank.layout.cues(keys.view(len(keys), *self.shape), mask)
+                yield bank, batch, seen, torch.arange(len(keys), device=keys.device)
             else:
-                batch, _ = bank.layout.cues(plain(_inputs.as_tensor("The cues", cues)))
-                yield bank, batch, direct.locate(bank, batch.rows.detach())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_ticket": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_ticket": operator.ticket_for(weakref.ref(self))})
+                batch, seen = self._cues(
+                    bank, plain(_inputs.as_tensor("The cues", cues)).detach(), mask
+                )
+                yield bank, batch, seen, direct.locate(bank, batch.rows, seen, within)

@@ -71,3 +71,55 @@ def test_a_compiled_model_may_store_and_may_be_lent_a_state(encoder):
     other = filled(torch.randn(4, 16), encoder=encoder)
     lent = torch.compile(functional_call, backend="aot_eager")(model.memory, other.state_dict(), x)
     assert torch.equal(lent, other(x))
+
+
+class Everything(nn.Module):
+    def __init__(self, memory):
+        super().__init__()
+        self.memory = memory
+
+    def forward(self, cues, mask):
+        memory, near = self.memory, self.memory.search(cues, 3, mask=mask)
+        label = memory.classify(cues, mask=mask, within=0.7, default=9)
+        return (
+            memory(cues, mask=mask, within=0.7, default=cues),
+            label,
+            *near,
+            *memory.lookup(near.index),
+        )
+
+
+def questions(metric, count):
+    keys = torch.randn(6, 90)
+    memory = filled(keys, encoder="nearest", metric=metric, labels=range(10, 16))
+    cues = torch.cat([noisy(keys, 0.02, count), torch.randn(5, 90)])
+    return Everything(memory).eval(), cues, torch.rand_like(cues) < torch.rand(len(cues), 1)
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+def test_every_question_compiles_whole_and_sees_an_update(metric):
+    model, cues, mask = questions(metric, 1)
+    compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
+    for _ in range(2):
+        assert all(map(torch.equal, compiled(cues, mask), model(cues, mask)))
+        model.memory.update(model.memory.ids, labels=3)
+
+
+def test_string_labels_work_in_a_compiled_model():
+    memory = filled(torch.eye(3), encoder="nearest", labels=list("abc"))
+    ask = torch.compile(
+        lambda x: (memory.classify(x), memory.lookup([2]).label), backend="aot_eager"
+    )
+    assert ask(torch.eye(3)) == (list("abc"), ["c"])
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+def test_an_exported_graph_takes_a_mask_and_answers_every_question(metric):
+    model, cues, mask = questions(metric, 5)
+    shapes = ({0: torch.export.Dim("batch")},) * 2
+    program = torch.export.export(
+        model, (cues[:4].clone(), mask[:4].clone()), dynamic_shapes=shapes
+    )
+    expected = model(cues, mask)
+    assert 0 < (expected[1] == 9).sum() < len(cues)
+    torch.testing.assert_close(program.module()(cues, mask), expected)

@@ -82,7 +82,9 @@ def test_the_screened_search_is_exact(images, sigma, scale):
     memory = nearest(keys)
     expected = torch.cdist(cues.double() / scale, keys.double() / scale).argmin(1)
     assert torch.equal(memory.recall(cues).index, expected)
-    assert (ByteScreen if ByteScreen.suits(keys) else FloatScreen) in memory.encoder.search.screens
+    assert (
+        ByteScreen if ByteScreen.suits(keys) else FloatScreen
+    ) in memory.encoder.space.search.screens
 
 
 @pytest.fixture(scope="module")

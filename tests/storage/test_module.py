@@ -1,4 +1,4 @@
-"""Whatever a tool does to a model, its memory stays true to what it shows, or the tool is refused."""
+"""Whatever a tool does to a model, its memory stays true to what it shows, or refuses."""
 
 import copy
 import warnings

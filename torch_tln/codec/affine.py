@@ -12,7 +12,7 @@ from torch_tln.codec import consolidation
 from torch_tln.codec.completion import complete_from_span
 from torch_tln.codec.encoder import Affine, Encoder
 from torch_tln.dynamics.settling import attractor_of_sum
-from torch_tln.search.neighbours import Neighbours
+from torch_tln.search.space import Space
 
 
 class AffineEncoder(Encoder):
@@ -34,15 +34,15 @@ class AffineEncoder(Encoder):
         self.consolidated = False
         self.register_buffer("trained", self.drive_bias)  # Empty, unless a loader has set it.
 
-    def hold(self, search: Neighbours) -> None:
-        if (search.keys.device, search.keys.dtype) != (self.keys.device, self.keys.dtype):
+    def hold(self, space: Space) -> None:
+        if (space.keys.device, space.keys.dtype) != (self.keys.device, self.keys.dtype):
             if self.keys.is_meta:
-                self.drive_weight, self.drive_bias = search.keys[:0], search.keys[:0, 0]
-            self.drive_weight = lowered(self.drive_weight, search.keys)
-            self.drive_bias = lowered(self.drive_bias, search.keys)
+                self.drive_weight, self.drive_bias = space.keys[:0], space.keys[:0, 0]
+            self.drive_weight = lowered(self.drive_weight, space.keys)
+            self.drive_bias = lowered(self.drive_bias, space.keys)
             self.trained = placeholder(self.drive_bias.new_empty(0))
             self.reset()
-        super().hold(search)
+        super().hold(space)
 
     def reset(self) -> None:
         """Drop whatever else was derived from the keys: they were moved, cast or loaded."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torch_tln._numerics import compute_dtype, is_abstract, no_autocast
+from torch_tln._numerics import compute_dtype, no_autocast, rows_at
 from torch_tln.dynamics import CSTLN
 
 
@@ -38,7 +38,4 @@ class Decoder(nn.Module):
 
     def read(self, attractor: Tensor) -> Tensor:
         """The values [B, v] of attractors [B], bit for bit, and zeros for -1."""
-        value, lost = self.values.index_select(0, attractor.clamp(min=0)), attractor < 0
-        if is_abstract(attractor):
-            return value.masked_fill(lost[:, None], 0)
-        return value.index_fill_(0, lost.nonzero()[:, 0], 0)  # no second pass over the values
+        return rows_at(self.values, attractor)

@@ -8,8 +8,7 @@ from torch import Tensor, nn
 from torch_tln._holding import Holder
 from torch_tln._numerics import chunks, dot_error, precise
 from torch_tln.dynamics import CSTLN, Chain, polytopes
-from torch_tln.search.neighbours import Neighbours
-from torch_tln.search.ranking import nearest_observed
+from torch_tln.search.space import Space
 
 
 class Affine(NamedTuple):
@@ -39,7 +38,7 @@ class Encoder(Holder):
     def __init__(self) -> None:
         super().__init__()
         self.keys = torch.empty(0, 0, device="cpu")
-        self.search = Neighbours(self.keys)
+        self.space = Space(self.keys)
 
     def attach(self, network: CSTLN) -> None:
         """Called once, by the memory that takes this encoder."""
@@ -47,9 +46,9 @@ class Encoder(Holder):
             raise ValueError("This encoder already serves a memory. Build a new one for each.")
         self.__dict__["network"] = network  # a reference; the memory owns the submodule
 
-    def hold(self, search: Neighbours) -> None:
-        """Called by the memory with the search over its keys, whenever those change or move."""
-        self.__dict__.update(keys=search.keys, search=search)
+    def hold(self, space: Space) -> None:
+        """Called by the memory with its keys, whenever those change or move."""
+        self.__dict__.update(keys=space.keys, space=space)
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Called by the memory in place of `fit` on loading, with this module's saved entries."""
@@ -77,7 +76,7 @@ class Encoder(Holder):
 
         By default they come from the key that is nearest on the observed entries.
         """
-        return torch.where(mask, cues, self.keys[nearest_observed(cues, self.keys, mask)])
+        return torch.where(mask, cues, self.keys[self.space.k_nearest(cues, 1, mask)[:, 0]])
 
     def affine(self) -> Affine:
         """`forward` as float64 `(weight [d, n], bias [n])`, if it is affine. Gives certificates."""
@@ -103,10 +102,10 @@ class Encoder(Holder):
         return None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"search": None}
+        return super().__getstate__() | {"space": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"search": Neighbours(state["keys"])})
+        super().__setstate__(state | {"space": Space(state["keys"])})
 
 
 def affine_radii(

@@ -2,10 +2,9 @@
 
 from torch import Tensor
 
-from torch_tln._numerics import is_abstract
+from torch_tln._numerics import rows_at
 from torch_tln._products import exact_products
 from torch_tln.codec.encoder import Affine, Encoder
-from torch_tln.search.neighbours import nearest_traceable
 from torch_tln.search.voronoi import voronoi_radius
 
 
@@ -19,12 +18,15 @@ class NearestEncoder(Encoder):
     def forward(self, cues: Tensor) -> Tensor:
         with exact_products(cues.device):
             rows = cues.detach().reshape(-1, cues.shape[-1]).to(self.network.bias.dtype)
-            return self.network.attractors(self.locate(rows).reshape(cues.shape[:-1]))
+            found = self.locate(rows).reshape(cues.shape[:-1])
+            return self.network.attractors(found.clamp(min=0)) * (found >= 0)[..., None]
 
     def locate(self, cues: Tensor) -> Tensor:
-        if is_abstract(cues):
-            return nearest_traceable(cues, self.keys)
-        return self.search.nearest(cues)
+        return self.space.nearest(cues)
+
+    def complete(self, cues: Tensor, mask: Tensor) -> Tensor:
+        """The key that is nearest on the observed entries, whole: directions cannot be spliced."""
+        return rows_at(self.keys, self.space.k_nearest(cues, 1, mask)[:, 0]).to(cues.dtype)
 
     def affine(self) -> Affine:
         raise NotImplementedError(
@@ -33,5 +35,5 @@ class NearestEncoder(Encoder):
         )
 
     def radii(self, cues: Tensor, attractor: Tensor, norm: float) -> tuple[Tensor, Tensor]:
-        radius = voronoi_radius(self.search, cues, attractor, norm)
+        radius = voronoi_radius(self.space, cues, attractor, norm)
         return radius, radius

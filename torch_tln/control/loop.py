@@ -22,8 +22,9 @@ from torch_tln.control.trigger import Trigger
 from torch_tln.dynamics import CSTLN, Solver
 from torch_tln.dynamics.solver import SolverLike
 from torch_tln.memory import AssociativeMemory
-from torch_tln.storage.contents import Contents
+from torch_tln.storage.contents import Contents, Rows, picked
 from torch_tln.storage.distributed import gathered
+from torch_tln.storage.labels import Labels
 from torch_tln.storage.layout import require_finite_cues
 
 
@@ -77,7 +78,9 @@ class ClosedLoop(nn.Module):
             raise ValueError(f"The loop has one state, [n], not {tuple(checked.shape)}.")
         self._state = checked.detach().clone()
 
-    def learn(self, patterns: Data, values: Data | None = None) -> Trace:
+    def learn(
+        self, patterns: Data, values: Data | None = None, *, labels: Labels | None = None
+    ) -> Trace:
         """Present patterns one after another, and store each novel one once its transition is made.
 
         A pattern is familiar, and is not stored, if the trigger finds it similar to a stored one.
@@ -85,7 +88,7 @@ class ClosedLoop(nn.Module):
         """
         memory = self.memory
         with updating(memory.device):
-            batch, given, before, verdicts = self._rehearse(patterns, values)
+            batch, given, before, verdicts = self._rehearse(patterns, values, labels)
             self._state = self.state
             recorder = Recorder(self._state)
             keys, pulses = torch.cat([before.keys, batch.rows]), []
@@ -95,16 +98,19 @@ class ClosedLoop(nn.Module):
                     pulses.append(self._present(keys[verdict.stored], novel, recorder))
             finally:  # The patterns whose transitions were made are stored, whatever came after.
                 rows = [row for row in range(len(pulses)) if verdicts[row].exact]
-                shaped = (
-                    given[rows].reshape((len(rows), *(memory.value_shape or ())))
-                    if values is not None
-                    else None
-                )
-                stored = memory.store(batch.rows[rows], shaped)
+                made = picked(given, rows)
+                form = len(rows), *memory.bank.layout.value_form
+                shaped = None if made.values is None else made.values.reshape(form)
+                stored = memory.store(made.keys, shaped, labels=made.labels)
             ids = torch.cat([before.ids, before.ids.new_empty(len(verdicts))])
             ids[[len(before) + row for row in rows]] = stored
             source, counts = [verdict.source for verdict in verdicts], ids.new_tensor(pulses)
-            answer = ids[source], torch.cat([before.values, given])[source]
+            answer = (
+                ids[source],
+                torch.cat([before.values, given.keys if given.values is None else given.values])[
+                    source
+                ],
+            )
             miss = torch.full_like(counts, torch.nan, dtype=recorder.gates[0].dtype)
             return self._trace(*recorder.joined(), batch, *answer, counts > 0, counts, miss)
 
@@ -167,23 +173,21 @@ class ClosedLoop(nn.Module):
             yield batch
 
     def _rehearse(
-        self, patterns: Data, values: Data | None
-    ) -> tuple[Batch, Tensor, Contents, list[Verdict]]:
+        self, patterns: Data, values: Data | None, labels: Labels | None
+    ) -> tuple[Batch, Rows, Contents, list[Verdict]]:
         """Judge each pattern, and refuse at once whatever `store` would refuse in the end."""
         memory, results = self.memory, []
 
-        def prepare() -> tuple[Tensor, ...]:
+        def prepare() -> Rows:
             bank = memory.own_bank
-            batch, given = bank.layout.pairs(patterns, values)
+            batch, given = bank.layout.rows(patterns, values, labels)
             with bank.lock:
                 before = bank.contents.shared()
             verdicts = judged(self.trigger, before.keys, batch.rows, memory.capacity)
             results.append((batch, given, before, verdicts))
-            rows = [row for row, verdict in enumerate(verdicts) if verdict.exact]
-            return batch.rows[rows], given[rows]
+            return picked(given, [row for row, verdict in enumerate(verdicts) if verdict.exact])
 
-        (keys, given), _ = gathered(memory, prepare)
-        memory.own_bank.rehearse(keys, given, memory.capacity)
+        memory.own_bank.rehearse(Rows(*gathered(memory, prepare)[0]), memory.capacity)
         if merged := [row for row, verdict in enumerate(results[0][-1]) if not verdict.exact]:
             warnings.warn(
                 f"Patterns {merged} differ from every stored one, but too little to trigger, and "

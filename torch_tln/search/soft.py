@@ -1,7 +1,5 @@
 """Nearest-key recall softened to a softmax, which gives a gradient where the true one is zero."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -65,15 +63,3 @@ def soft_recall(cues: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None)
     if len(parts) == 1 or transformed():  # `torch.func` allows no checkpoints.
         return torch.cat([mixture(part) for part in parts])
     return torch.cat([checkpoint(mixture, part, use_reentrant=False) for part in parts])
-
-
-def soft_gradient(
-    gradient: Tensor, cues: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None
-) -> Tensor:
-    """The gradient [B, d] that `soft_recall` passes to its cues, computed without autograd."""
-    parts = []
-    for part in chunks(len(cues), len(keys)):
-        seen = mask if mask is None or len(mask) == 1 else mask[part]
-        recall = partial(soft_recall, keys=keys, values=values, mask=seen)
-        parts.append(torch.func.vjp(recall, cues[part])[1](gradient[part].to(cues.dtype))[0])
-    return torch.cat(parts)

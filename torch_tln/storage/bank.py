@@ -11,9 +11,10 @@ from torch import Tensor
 from torch_tln._inputs import one_of, require_finite
 from torch_tln._numerics import is_abstract
 from torch_tln._products import updating
-from torch_tln.codec import ENCODERS, Decoder, Encoder
+from torch_tln.codec import ENCODERS, Decoder, Encoder, NearestEncoder
 from torch_tln.dynamics import CSTLN
-from torch_tln.storage.contents import Contents
+from torch_tln.storage.contents import Contents, Rows
+from torch_tln.storage.labels import Label
 from torch_tln.storage.layout import DTYPES, Layout
 from torch_tln.storage.lock import Lock
 from torch_tln.storage.rollback import rollback
@@ -27,12 +28,16 @@ class Bank:
     """
 
     def __init__(self, layout: Layout, network: CSTLN, encoder: Encoder) -> None:
-        one_of("A memory's dtype", layout.dtype, DTYPES)
+        if layout.metric != "l2" and not isinstance(encoder, NearestEncoder):
+            raise ValueError(
+                f'metric="{layout.metric}" needs encoder="nearest". With another encoder, scale '
+                "the patterns and the cues to length one yourself."
+            )
         encoder.attach(network)
         self.lock, self.layout, self.network = Lock(), layout, network
         self.encoder = encoder.to(layout.device, layout.dtype)
         self.decoder = Decoder(network, encoder.keys)
-        self.hold(self._nothing(layout.device, layout.dtype))
+        self.hold(empty(layout))
 
     @property
     def encoder_name(self) -> str:
@@ -52,28 +57,35 @@ class Bank:
     def hold(self, contents: Contents) -> None:
         """Take these contents. Call it while `changing`, and then let the encoder catch up."""
         keys, self.contents = contents.keys, contents
-        self.layout = self.layout._replace(device=keys.device, dtype=keys.dtype)
+        self.layout = Layout(*self.layout[:3], keys.device, keys.dtype, contents.label_type)
         self.network.n, self.decoder.values = len(contents) + 1, contents.values
         self.network.take_after(keys)
-        self.encoder.hold(contents.search)
+        self.encoder.hold(contents.space)
 
-    def store(self, keys: Tensor, values: Tensor, capacity: int | None) -> Tensor:
-        """Store checked rows, and give the id of each."""
-        with self.lock.writing(), updating(self.layout.device):
-            with self.contents.adding(keys, values, capacity) as (after, ids), self._undoable():
-                self._extend(after)
-            self.encoder.hold(self.contents.search)
+    def store(self, rows: Rows, capacity: int | None) -> Tensor:
+        """Store rows, and give the id of each. Call it while `updating`."""
+        with (
+            self.lock.writing(),
+            self.contents.adding(rows, capacity) as (after, ids),
+            self._undoable(),
+        ):
+            self._extend(after)
         return ids
 
-    def rehearse(self, keys: Tensor, values: Tensor, capacity: int | None) -> None:
+    def rehearse(self, rows: Rows, capacity: int | None) -> None:
         """Raise whatever `store` would, and change nothing."""
         with (
             suppress(_Rehearsed),
             self.changing(),
-            self.contents.adding(keys, values, capacity) as (after, _),
+            self.contents.adding(rows, capacity) as (after, _),
         ):
             self._extend(after)
             raise _Rehearsed
+
+    def update(self, ids: Tensor, values: Tensor | None, labels: list[Label] | None) -> None:
+        if len(ids):
+            with self.changing():
+                self.hold(self.contents.updated(ids, values, labels))
 
     def forget(self, ids: Tensor) -> None:
         if len(ids):
@@ -88,11 +100,18 @@ class Bank:
         if (device, dtype) == (self.layout.device, self.layout.dtype):
             return
         if before.keys.is_meta and device.type != "meta":  # `to_empty`: there are no rows to keep.
-            self.hold(self._nothing(device, dtype))
+            self.hold(empty(self.layout._replace(device=device, dtype=dtype)))
             if len(before):
                 self.encoder.fit(0)
             return
-        self.hold(converted(before, device, dtype))
+        self.hold(
+            converted(
+                before.ids,
+                before.rows,
+                before.next_id,
+                self.layout._replace(device=device, dtype=dtype),
+            )
+        )
         if dtype != before.keys.dtype and len(before) and not is_abstract(self.contents.keys):
             with updating(device):
                 self.encoder.fit(len(before))
@@ -102,8 +121,8 @@ class Bank:
         if self._torn():
             with self.changing():
                 if self._torn():  # The first look may have caught another thread's change midway.
-                    device, dtype = self.layout.device, self.layout.dtype
-                    self.hold(converted(self.contents, device, dtype, copy=True))
+                    stale = self.contents
+                    self.hold(converted(stale.ids, stale.rows, stale.next_id, self.layout))
                     self.encoder.fit(0)
 
     def _undoable(self) -> AbstractContextManager[None]:
@@ -118,15 +137,6 @@ class Bank:
             evicted = len(after) - len(before) < after.next_id - before.next_id
             self.hold(after)
             self.encoder.fit(0 if evicted else len(before))
-
-    def _nothing(self, device: torch.device, dtype: torch.dtype) -> Contents:
-        shape, value_shape = self.layout.shape, self.layout.value_shape
-        with torch.inference_mode(False):
-            keys = torch.zeros((0, *shape), device=device, dtype=dtype).flatten(1)
-            values = (
-                keys if value_shape is None else keys.new_zeros(0, torch.Size(value_shape).numel())
-            )
-            return Contents(keys.new_zeros(0, dtype=torch.long), keys, values, 0)
 
     def __getstate__(self) -> dict[str, Any]:
         """The contents come first, so `mend` notices an encoder that was copied after a change."""
@@ -144,23 +154,29 @@ class _Rehearsed(Exception):
     pass
 
 
-def converted(
-    contents: Contents, device: torch.device, dtype: torch.dtype, copy: bool = False
-) -> Contents:
-    """The contents in this place and precision. Refuses an overflow, and warns of rounding."""
-    after = contents.moved(device, dtype, copy)
-    if not copy and dtype == contents.keys.dtype:
-        return after
-    columns = {"keys": (contents.keys, after.keys), "values": (contents.values, after.values)}
-    rounded = []
-    for name, (old, new) in list(columns.items())[: 1 if after.values is after.keys else 2]:
-        require_finite(f"The stored {name}", new)
-        if loss := rounding(old, new):
-            rounded.append(f"{loss} in the stored {name}")
+def empty(layout: Layout) -> Contents:
+    with torch.inference_mode(False):
+        rows = layout.nothing()
+        return Contents.of(rows.keys.new_zeros(0, dtype=torch.long), rows, 0, layout.metric)
+
+
+def converted(ids: Tensor, rows: Rows, next_id: int, layout: Layout) -> Contents:
+    """A copy of the rows on the layout's device and in its dtype. It warns of any rounding."""
+    device, dtype, columns, rounded = layout.device, layout.dtype, [], []
+    for name, old in ("keys", rows.keys), ("values", rows.values):
+        new = old
+        if old is not None:
+            new = old.to(dtype).to(device, copy=old.dtype == dtype).contiguous()
+            require_finite(f"The stored {name}", new)
+            if loss := rounding(old, new):
+                rounded.append(f"{loss} in the stored {name}")
+        columns.append(new)
+    labels = None if device.type == "meta" else rows.labels
+    after = Contents.of(ids.to(device, copy=True), Rows(*columns, labels), next_id, layout.metric)
     if rounded:
         warnings.warn(
             f"Casting the memory to {dtype} rounded {', and '.join(rounded)}. It now answers and "
-            f"certifies for the rounded ones. To keep them exact, leave it in {contents.keys.dtype}"
+            f"certifies for the rounded ones. To keep them exact, leave it in {rows.keys.dtype}"
             ": cast the other modules one by one, or use autocast.",
             stacklevel=2,
         )

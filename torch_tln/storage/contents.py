@@ -1,35 +1,64 @@
 """The stored rows, and everything that is derived from them alone."""
 
+import copy
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_tln.search.neighbours import Neighbours
+from torch_tln._numerics import is_abstract
+from torch_tln.search.space import Space, directions
+from torch_tln.storage.labels import Label, kind_of
 from torch_tln.storage.ledger import Ledger, digests
 from torch_tln.storage.rows import extended, without_first
 
 
-class Contents:
-    """`ids` [M], `keys` [M, d] and `values` [M, v], oldest first. Row m belongs to attractor m.
+class Rows(NamedTuple):
+    """Checked patterns: `keys` [B, d], and `values` [B, v] and `labels` if there are any."""
 
-    In a memory without a `value_shape`, the keys and the values are one tensor. A change makes new
-    contents, so no cache outlives its rows. Storing hands the storage and the caches on to them,
-    unless the rows were `shared`.
+    keys: Tensor
+    values: Tensor | None
+    labels: list[Label] | None
+
+
+class Contents:
+    """`ids` [M], `keys` [M, d], `values` [M, v] and `labels` by id. Row m belongs to attractor m.
+
+    Rows are oldest first. Without a `value_shape`, the keys and the values are one tensor. A change
+    makes new contents, so no cache outlives its rows. Storing and updating hand the storage and the
+    caches on to them, and write into the storage unless it was `shared`.
     """
 
-    def __init__(self, ids: Tensor, keys: Tensor, values: Tensor, next_id: int) -> None:
-        self.ids, self.keys, self.values, self.next_id = ids, keys, values, next_id
-        self.search = Neighbours(keys)
+    def __init__(self, columns: dict[str, Tensor], labels: dict[int, Label], next_id: int) -> None:
+        self._columns, self.labels, self.next_id = columns, labels, next_id
+        self.ids, self.keys = columns["ids"], columns["keys"]
+        self.values = columns.get("values", self.keys)
+        self.space = Space(self.keys, columns.get("directions"))
         self._ledger: Ledger | None = None
         self._checksum: int | None = None
-        self._private, self._version = False, keys._version
+        self._shared: frozenset[str] = frozenset()
+        self._version = 0 if self.keys.is_inference() else self.keys._version
+
+    @staticmethod
+    def of(ids: Tensor, rows: Rows, next_id: int, metric: str) -> "Contents":
+        """Contents that take over these tensors."""
+        labels = dict(zip(ids.tolist(), rows.labels, strict=True)) if rows.labels else {}
+        return Contents(_columns(ids, rows, metric == "cosine"), labels, next_id)
 
     def __len__(self) -> int:
         return self.ids.shape[0]
+
+    @property
+    def rows(self) -> Rows:
+        labels = self.labels_of(self.ids) if self.labels else None
+        return Rows(self.keys, self._columns.get("values"), labels)
+
+    @property
+    def label_type(self) -> type | None:
+        return next(map(type, self.labels.values()), None)
 
     @property
     def overwritten(self) -> bool:
@@ -38,12 +67,36 @@ class Contents:
 
     def shared(self) -> "Contents":
         """Promise never to write into these rows, as a copy, a graph or a process will see them."""
-        self._private = False
+        self._shared = frozenset({*self._columns, "labels"})
         return self
 
     def ids_at(self, position: Tensor) -> Tensor:
         """The ids of these rows, and -1 for -1."""
-        return torch.where(position >= 0, self.ids[position.clamp(min=0)], -1)
+        return (
+            torch.where(position >= 0, self.ids[position.clamp(min=0)], -1)
+            if len(self)
+            else position
+        )
+
+    def rows_of(self, ids: Tensor, blank: bool = False) -> Tensor:
+        """The rows of these ids; with `blank`, -1 for -1."""
+        position = torch.searchsorted(self.ids, ids.contiguous()).clamp(max=len(self) - 1)
+        position = position.where(ids >= 0, -1)
+        known = (self.ids_at(position) == ids) & (blank | (ids >= 0))
+        if not is_abstract(ids) and not known.all():
+            raise ValueError(unknown_id(int(ids[~known][0])))
+        return position
+
+    def labels_of(self, ids: Tensor) -> list[Any]:
+        """The labels of these ids, and None for -1."""
+        return list(map(self.labels.get, ids.flatten().tolist()))
+
+    def classes(self) -> Tensor:
+        """A number [M] for each row, from 0 up, that is the same where the labels are."""
+        numbers: dict[Label, int] = {}
+        return self.ids.new_tensor(
+            [numbers.setdefault(label, len(numbers)) for label in self.labels_of(self.ids)]
+        )
 
     def checksum(self) -> int:
         """A hash of the rows that does not depend on how they came to be stored."""
@@ -51,87 +104,170 @@ class Contents:
             self._checksum = self._hash(slice(None))
         return self._checksum
 
-    def moved(self, device: torch.device, dtype: torch.dtype, copy: bool = False) -> "Contents":
-        keys = values = self.keys.to(dtype).to(device, copy=copy)
-        if self.values is not self.keys:
-            values = self.values.to(dtype).to(device, copy=copy)
-        return Contents(self.ids.to(device, copy=copy), keys, values, self.next_id)
-
     def without(self, ids: Tensor) -> "Contents":
-        unknown = ids[~torch.isin(ids, self.ids)]
-        if len(unknown):
-            raise ValueError(
-                f"No stored pattern has id {int(unknown[0])}: it was never given out, or its "
-                "pattern is gone. `memory.ids` lists the current ones."
-            )
-        keep = ~torch.isin(self.ids, ids)
-        keys = self.keys[keep]
-        values = keys if self.values is self.keys else self.values[keep]
-        return Contents(self.ids[keep], keys, values, self.next_id)
+        keep = torch.ones_like(self.ids, dtype=torch.bool).index_fill_(0, self.rows_of(ids), False)
+        gone = set(ids.tolist())
+        labels = {id_: label for id_, label in self.labels.items() if id_ not in gone}
+        return Contents({name: c[keep] for name, c in self._columns.items()}, labels, self.next_id)
+
+    def updated(self, ids: Tensor, values: Tensor | None, labels: list[Label] | None) -> "Contents":
+        """With these values and labels, of which the last counts if an id repeats."""
+        last = {id_: row for row, id_ in enumerate(ids.tolist())}
+        position = self.rows_of(ids)[list(last.values())]
+        if labels and len(last) < len(self):
+            require_labels(self.label_type, labels)
+        after = copy.copy(self)
+        before = None if self._checksum is None else self._hash(position)
+        if values is not None:
+            after.values = self.values.clone() if "values" in self._shared else self.values
+            after._columns = self._columns | {"values": after.values}
+            after._shared -= {"values"}
+            after.values[position] = values[list(last.values())]
+        if labels:
+            after.labels = self._own_labels()
+            after._shared -= {"labels"}
+            after.labels.update({id_: labels[row] for id_, row in last.items()})
+        if self._checksum is not None and before is not None:
+            after._checksum = self._checksum - before + after._hash(position)
+        return after
 
     @contextmanager
-    def adding(
-        self, keys: Tensor, values: Tensor, capacity: int | None
-    ) -> Iterator[tuple["Contents", Tensor]]:
-        """The contents after storing checked rows, and each row's id.
+    def adding(self, rows: Rows, capacity: int | None) -> Iterator[tuple["Contents", Tensor]]:
+        """The contents after storing `rows`, and each row's id.
 
         If the block fails, nothing remains of the new rows. If not, these contents are spent.
         """
-        ledger = self._ledger = self._ledger or Ledger(self.keys, self.ids)
-        hashes = digests(keys)
-        plan = ledger.plan(hashes, self.ids, capacity)
-        fresh = slice(None) if len(plan.fresh) == len(keys) else plan.fresh
-        next_id, gone = self.next_id + len(plan.fresh), slice(plan.evicted)
-        new = torch.arange(self.next_id, next_id, device=keys.device), keys[fresh], values[fresh]
-        old = (self.ids, self.keys, self.values)[: 2 if self.values is self.keys else 3]
-        queues = [extended(*pair, self._private) for pair in zip(old, new, strict=False)]
+        if len(self) and len(rows.keys):
+            require_labels(self.label_type, rows.labels)
+        hashes = digests(rows.keys)
+        plan = self.ledger.plan(hashes, self.ids, capacity)
+        ids = torch.arange(self.next_id, self.next_id + len(plan.fresh), device=self.ids.device)
+        with self.appending(
+            ids, picked(rows, plan.fresh), [hashes[row] for row in plan.fresh], plan.evicted
+        ) as (whole, after):
+            yield after, whole.matching(whole.ids[plan.positions], rows, plan.positions)
+
+    @contextmanager
+    def appending(
+        self, ids: Tensor, rows: Rows, hashes: list[bytes], evicted: int
+    ) -> Iterator[tuple["Contents", "Contents"]]:
+        """The contents with new rows at the end, and those without their first `evicted` rows."""
+        if not (len(ids) or evicted):
+            yield self, self
+            return
+        numbers, ledger, gone = ids.tolist(), self.ledger, slice(evicted)
+        new, labels = _columns(ids, rows, self.space.cosine), self._own_labels()
+        next_id = max([self.next_id, *(id_ + 1 for id_ in numbers[-1:])])
+        queues = {k: extended(c, new[k], k not in self._shared) for k, c in self._columns.items()}
         try:
-            whole = Contents(queues[0], queues[1], queues[-1], next_id)
-            ids = whole.ids[plan.positions]
-            if whole.values is not whole.keys:
-                _require_same("value", (whole.values[plan.positions] != values).any(1), ids)
-            live = [without_first(queue, plan.evicted) for queue in queues]
-            after = Contents(live[0], live[1], live[-1], next_id) if plan.fresh else self
-            yield after, ids
+            labels.update(zip(numbers, rows.labels or (), strict=False))
+            whole = after = Contents(queues, labels, next_id)
+            if evicted:
+                after = Contents(
+                    {k: without_first(c, evicted) for k, c in queues.items()}, labels, next_id
+                )
+            yield whole, after
         except BaseException:
-            for queue in queues:
+            for queue in queues.values():
                 queue[len(self) :].zero_()
+            for id_ in numbers:
+                labels.pop(id_, None)
             raise
         finally:
             self._version = self.keys._version
-        if after is self:
-            return
-        ledger.record(
-            [hashes[row] for row in plan.fresh], self.next_id, whole.keys[gone], whole.ids[gone]
-        )
-        after._ledger, after.search = (
-            ledger,
-            self.search.following(after.keys, min(plan.evicted, len(self))),
-        )
         if self._checksum is not None:
-            after._checksum = (
-                self._checksum + whole._hash(slice(len(self), None)) - whole._hash(gone)
-            )
-        if plan.evicted:
-            for queue in queues:
+            added = whole._hash(slice(len(self), None))
+            after._checksum = self._checksum + added - whole._hash(gone)
+        after.space.search = self.space.search.following(
+            after.space.points, min(evicted, len(self))
+        )
+        ledger.record(dict(zip(hashes, numbers, strict=True)), whole.keys[gone], whole.ids[gone])
+        if evicted:
+            for id_ in whole.ids[gone].tolist():
+                labels.pop(id_, None)
+            for queue in queues.values():
                 queue[gone].zero_()
-        after._private, after._version = True, after.keys._version
+        after._ledger, after._version = ledger, after.keys._version
 
-    def _hash(self, rows: slice) -> int:
-        columns = [self.keys] if self.values is self.keys else [self.keys, self.values]
-        parts = zip(self.ids[rows].tolist(), *(digests(c[rows]) for c in columns), strict=True)
-        return sum(int.from_bytes(hashlib.sha256(repr(row).encode()).digest()) for row in parts)
+    @property
+    def ledger(self) -> Ledger:
+        self._ledger = self._ledger or Ledger(self.keys, self.ids)
+        return self._ledger
+
+    def matching(self, ids: Tensor, rows: Rows, position: list[int] | Tensor) -> Tensor:
+        """`ids`, which are at `position`, if their values and labels are those in `rows`."""
+        differences = {}
+        if rows.values is not None:
+            differences["value"] = (self.values[position] != rows.values).any(1).tolist()
+        if rows.labels:
+            pairs = zip(self.labels_of(ids), rows.labels, strict=True)
+            differences["label"] = [stored != given for stored, given in pairs]
+        for what, differs in differences.items():
+            if any(differs):
+                raise ValueError(conflict(what, differs.index(True), int(ids[differs.index(True)])))
+        return ids
+
+    def _own_labels(self) -> dict[int, Label]:
+        return dict(self.labels) if "labels" in self._shared else self.labels
+
+    def _hash(self, rows: Tensor | slice) -> int:
+        ids, stored = self.ids[rows], {"keys", "values"} & self._columns.keys()
+        columns = [digests(self._columns[name][rows]) for name in sorted(stored)]
+        parts = zip(ids.tolist(), self.labels_of(ids), *columns, strict=True)
+        return sum(int.from_bytes(hashlib.sha256(ascii(row).encode()).digest()) for row in parts)
+
+    def __copy__(self) -> "Contents":
+        twin = object.__new__(Contents)
+        vars(twin).update(vars(self))
+        return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only the rows travel. Multiprocessing shares their storage rather than copying it."""
-        self.shared()
-        return Contents, (self.ids, self.keys, self.values, self.next_id)
+        state = {"_shared": self.shared()._shared}
+        return Contents, (self._columns, self.labels, self.next_id), state
 
 
-def _require_same(what: str, differs: Tensor, ids: Tensor) -> None:
-    if differs.any():
-        row = int(differs.nonzero()[0])
+def picked(rows: Rows, which: list[int]) -> Rows:
+    """Some of the rows, given by rising numbers."""
+    if len(which) == len(rows.keys):
+        return rows
+    values = None if rows.values is None else rows.values[which]
+    return Rows(rows.keys[which], values, rows.labels and [rows.labels[row] for row in which])
+
+
+def require_labels(kind: type | None, labels: list[Label] | None) -> None:
+    """New labels must be like those of the patterns that stay."""
+    names = {int: "integer labels", str: "string labels", None: "no labels"}
+    if (given := kind_of(labels or ())) is not kind:
         raise ValueError(
-            f"Pattern {row} is stored already, or occurs earlier in this batch, with a "
-            f"different {what} (id {int(ids[row])}). forget() it to give it a new one."
+            f"The stored patterns have {names[kind]}, but these have {names[given]}. All need the "
+            "same kind; update(memory.ids, labels=...) gives new labels to all at once."
         )
+
+
+def unknown_id(id_: int) -> str:
+    return (
+        f"No stored pattern has id {id_}: it was never given out, or its pattern is gone. "
+        "`memory.ids` lists the current ones."
+    )
+
+
+def conflict(what: str, row: int, id_: int) -> str:
+    return (
+        f"Pattern {row} is stored already, or occurs earlier in this batch, with a different "
+        f"{what} (id {id_}). Use update() to give it a new one."
+    )
+
+
+def _columns(ids: Tensor, rows: Rows, cosine: bool) -> dict[str, Tensor]:
+    columns = {"ids": ids, "keys": rows.keys}
+    if rows.values is not None:
+        columns["values"] = rows.values
+    if cosine:
+        if not is_abstract(rows.keys) and not rows.keys.any(1).all():
+            raise ValueError(
+                f"A pattern that is all zeros in {rows.keys.dtype} has no direction, so metric="
+                '"cosine" cannot hold it. Leave it out, or use metric="l2".'
+            )
+        columns["directions"] = directions(rows.keys)
+    return columns

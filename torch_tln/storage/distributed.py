@@ -1,39 +1,71 @@
 """Keep the memories of several processes identical, and notice when they are not."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torch_tln.storage.labels import kind_of
 from torch_tln.storage.module import BankModule
+
+Result = TypeVar("Result")
 
 
 def gathered(
-    memory: BankModule, prepare: Callable[[], tuple[Tensor, ...]]
-) -> tuple[tuple[Tensor, ...], slice]:
-    """The rows that `prepare` gives on every rank, in rank order, and where this rank's are.
+    memory: BankModule, prepare: Callable[[], tuple[Any, ...]]
+) -> tuple[tuple[Any, ...], slice]:
+    """The columns that `prepare` gives on every rank, joined in rank order, and this rank's rows.
 
-    If `prepare` refuses its input on one rank, or the ranks' memories differ, all ranks raise and
-    none waits for ever.
+    If the ranks' memories differ, all ranks raise.
     """
     if not (memory.sync and _has_peers()):
         return prepare(), slice(None)
-    message: tuple[Tensor, ...] | str
-    try:
-        own = prepare()
-        message = tuple(tensor.to("cpu", copy=True) for tensor in own)
-    except ValueError as error:
-        message = str(error)
-    summaries, messages = zip(*_exchanged((_summary(memory), message)), strict=True)
-    for rank, received in enumerate(messages):
-        if isinstance(received, str):
-            raise ValueError(f"On rank {rank}: {received}")
+    summaries, messages = zip(*agreed(lambda: (_summary(memory), on_host(prepare()))), strict=True)
     _require_equal("The memory", summaries)
-    start = sum(len(received[0]) for received in messages[: dist.get_rank()])
-    joined = tuple(torch.cat(parts).to(own[0].device) for parts in zip(*messages, strict=True))
-    return joined, slice(start, start + len(own[0]))
+    return joined(messages, dist.get_rank(), memory.device)
+
+
+def agreed(work: Callable[[], Result], group: Any = None) -> list[Result]:
+    """What `work` gives on each rank. If it refuses on one, all raise and none waits for ever."""
+    message: Any
+    try:
+        message = work()
+    except (ValueError, TypeError, OSError, Warning) as error:
+        message = _Refusal(OSError if isinstance(error, OSError) else ValueError, str(error))
+    messages = _exchanged(message, group)
+    for rank, received in enumerate(messages):
+        if isinstance(received, _Refusal):
+            raise received.kind(f"On rank {rank}: {received.text}")
+    return messages
+
+
+class _Refusal(NamedTuple):
+    kind: type[Exception]
+    text: str
+
+
+def on_host(columns: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Copies that travel without the rest of their storage."""
+    return tuple(c.to("cpu", copy=True) if isinstance(c, Tensor) else c for c in columns)
+
+
+def joined(
+    messages: Sequence[tuple[Any, ...]], rank: int, device: torch.device
+) -> tuple[tuple[Any, ...], slice]:
+    """Join the ranks' columns (tensors, lists of labels or None), and find one rank's rows."""
+    start = sum(len(message[0]) for message in messages[:rank])
+    columns: list[Any] = []
+    for parts in zip(*([m for m in messages if len(m[0])] or messages[:1]), strict=True):
+        if len({part is None for part in parts}) > 1:
+            raise ValueError("Some ranks gave values or labels, and others none. Give them on all.")
+        if isinstance(parts[0], list):
+            columns.append([label for part in parts for label in part])
+            kind_of(columns[-1])
+        else:
+            columns.append(None if parts[0] is None else torch.cat(parts).to(device))
+    return tuple(columns), slice(start, start + len(messages[rank][0]))
 
 
 def _has_peers() -> bool:
@@ -53,7 +85,14 @@ def _summary(memory: BankModule) -> tuple[Any, ...]:
         contents, trained = bank.contents, getattr(bank.encoder, "consolidated", None)
         rows = None if contents.keys.is_meta else contents.checksum()
         settings = bank.encoder_name, trained, bank.network.chain, memory.capacity
-        return len(contents), contents.next_id, rows, bank.layout.dtype, *settings
+        return (
+            len(contents),
+            contents.next_id,
+            rows,
+            bank.layout.dtype,
+            bank.layout.metric,
+            *settings,
+        )
 
 
 def _require_equal(name: str, summaries: tuple[tuple[Any, ...], ...]) -> None:

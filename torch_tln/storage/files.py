@@ -10,7 +10,7 @@ import torch
 from safetensors.torch import save_file
 from torch import Tensor
 
-from torch_tln.storage.header import VERSION, newer_format
+from torch_tln.storage.header import VERSION, Header, newer_format
 
 FORMAT = "torch-tln"
 
@@ -21,7 +21,8 @@ def write(path: str | os.PathLike[str], state: dict[str, Tensor]) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: create the folder {target.parent} first.")
     tensors = {name: tensor.cpu().contiguous() for name, tensor in state.items()}
-    metadata = {"format": FORMAT, "version": str(VERSION), "sha256": _checksum(tensors)}
+    version = Header.read(tensors["header"]).version
+    metadata = {"format": FORMAT, "version": str(version), "sha256": _checksum(tensors)}
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         draft.touch()

@@ -2,22 +2,27 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_tln._inputs import as_shape, positive_int
+from torch_tln.storage.labels import Label, as_labels
 
 #: Raise this when the state dict changes, and migrate the older versions in `Header.read`.
-VERSION = 1
+VERSION = 2
 #: A memory's own entries in a state dict. The last is there only with a `value_shape`.
 ENTRIES = ("header", "ids", "keys", "values")
 
 
 @dataclass(frozen=True)
 class Header:
-    """Kept as JSON in a byte tensor, which survives any cast of the floating-point entries."""
+    """Kept as JSON in a byte tensor, which survives any cast of the floating-point entries.
+
+    Version 2 adds the `metric`, the `labels` in the order of the ids, and the cone encoder.
+    """
 
     shape: tuple[int, ...]
     value_shape: tuple[int, ...] | None
@@ -27,10 +32,19 @@ class Header:
     delta: float
     c: float
     next_id: int
+    metric: str = "l2"
+    labels: list[Label] | None = None
+
+    @property
+    def version(self) -> int:
+        """The oldest version that can hold this memory, so that older releases can read it."""
+        return 2 if self.labels or self.metric != "l2" or self.encoder == "cone" else 1
 
     def tensor(self) -> Tensor:
-        text = json.dumps({"version": VERSION, **asdict(self)})
-        return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
+        entries = {"version": self.version, **vars(self)}
+        if self.version == 1:
+            del entries["metric"], entries["labels"]
+        return torch.from_numpy(np.frombuffer(json.dumps(entries).encode(), np.uint8).copy())
 
     @staticmethod
     def read(tensor: Tensor) -> "Header":
@@ -64,6 +78,8 @@ def checked_header(state: dict[str, Tensor]) -> Header:
         raise ValueError("The memory's ids are missing, or no longer 64-bit integers.")
     if len(ids) and not (ids[0] >= 0 and (ids.diff() > 0).all() and ids[-1] < header.next_id):
         raise ValueError("The memory's ids are damaged: they must rise, and stay below next_id.")
+    if header.labels is not None and as_labels(header.labels, len(ids)) != header.labels:
+        raise ValueError("The memory's labels are damaged: they must be a list.")
     for name, shape in ("keys", header.shape), ("values", header.value_shape):
         if shape is not None:
             wanted = len(ids), math.prod(shape)

@@ -48,9 +48,9 @@ class Ledger:
             positions.append(known[digest])
         return Plan(fresh, positions, evicted)
 
-    def record(self, added: list[bytes], first_id: int, keys: Tensor, ids: Tensor) -> None:
+    def record(self, added: dict[bytes, int], keys: Tensor, ids: Tensor) -> None:
         """Note the new patterns, and drop the evicted `keys` with their `ids`."""
-        self._ids.update(zip(added, range(first_id, first_id + len(added)), strict=True))
+        self._ids.update(added)
         if len(keys):
             for digest, id_ in zip(digests(keys), ids.tolist(), strict=True):
                 if self._ids.get(digest) == id_:

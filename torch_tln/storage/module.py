@@ -14,6 +14,7 @@ from torch_tln._transforms import plain
 from torch_tln.storage import state as entries
 from torch_tln.storage.bank import Bank
 from torch_tln.storage.header import ENTRIES
+from torch_tln.storage.labels import shaped
 from torch_tln.storage.state import ENCODER, Incomplete
 
 
@@ -85,6 +86,10 @@ class BankModule(nn.Module):
         return self._bank.layout.value_shape
 
     @property
+    def metric(self) -> str:
+        return self._bank.layout.metric
+
+    @property
     def device(self) -> torch.device:
         return self._bank.layout.device
 
@@ -105,8 +110,16 @@ class BankModule(nn.Module):
     @property
     def values(self) -> Tensor:
         """A copy of the stored values [M, *value_shape]; without a `value_shape`, the keys."""
-        form = self.shape if self.value_shape is None else self.value_shape
-        return self._shown(lambda bank: bank.contents.values, form)
+        return self._shown(lambda bank: bank.contents.values, self._bank.layout.value_form)
+
+    @property
+    @uncompiled
+    def labels(self) -> Tensor | list[str] | None:
+        """The labels, oldest first: a tensor [M] of integers, a list of strings, or None."""
+        bank = self.bank
+        with bank.lock:
+            labels, layout = bank.contents.rows.labels, bank.layout
+        return shaped(labels, layout.label_type, (-1,), layout.device) if labels else None
 
     @property
     def header(self) -> Tensor:

@@ -4,11 +4,13 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
+from torch_tln._inputs import one_of
 from torch_tln._transforms import plain
 from torch_tln.dynamics import Chain
 from torch_tln.storage.bank import Bank, converted
-from torch_tln.storage.contents import Contents
+from torch_tln.storage.contents import Rows
 from torch_tln.storage.header import ENTRIES, Header, checked_header
+from torch_tln.storage.layout import DTYPES
 
 ENCODER = "encoder."
 
@@ -19,9 +21,10 @@ class Incomplete(Exception):
 
 def header_of(bank: Bank, capacity: int | None) -> Tensor:
     """The header, beside the rows: loaders take a state's device from its first entry."""
-    layout, chain = bank.layout, bank.network.chain
+    layout, chain, contents = bank.layout, bank.network.chain, bank.contents
     form = layout.shape, layout.value_shape, bank.encoder_name, capacity
-    header = Header(*form, chain.epsilon, chain.delta, chain.c, bank.contents.next_id).tensor()
+    history = contents.next_id, layout.metric, contents.rows.labels
+    header = Header(*form, chain.epsilon, chain.delta, chain.c, *history).tensor()
     return header if layout.device.type == "meta" else header.to(layout.device)
 
 
@@ -55,11 +58,12 @@ def restore(bank: Bank, state: dict[str, Tensor], capacity: int | None, assign: 
                 f"It holds {len(keys)} patterns, more than capacity={capacity}. "
                 "Build the memory with a larger capacity."
             )
-        values = keys if header.value_shape is None else state["values"].view_as(state["values"])
+        rows = Rows(keys, None if header.value_shape is None else state["values"], header.labels)
         like = keys if assign else bank.contents.keys
+        one_of("A memory's dtype", like.dtype, DTYPES)
+        layout = bank.layout._replace(device=like.device, dtype=like.dtype)
         bank.network.chain = Chain(header.epsilon, header.delta, header.c)
-        saved = Contents(state["ids"], keys, values, header.next_id)
-        bank.hold(converted(saved, like.device, like.dtype, copy=True))
+        bank.hold(converted(state["ids"], rows, header.next_id, layout))
         if not like.is_meta:
             inner = {k.removeprefix(ENCODER): v for k, v in state.items() if k.startswith(ENCODER)}
             bank.encoder.restore(inner)
@@ -72,10 +76,10 @@ def _require(state: dict[str, Tensor], names: Iterable[str]) -> None:
 
 
 def _require_fit(bank: Bank, header: Header) -> None:
-    mine = bank.layout.shape, bank.layout.value_shape, bank.encoder_name
-    theirs = header.shape, header.value_shape, header.encoder
+    mine = bank.layout.shape, bank.layout.value_shape, bank.encoder_name, bank.layout.metric
+    theirs = header.shape, header.value_shape, header.encoder, header.metric
     if mine != theirs:
         raise ValueError(
-            f"It has (shape, value_shape, encoder) = {theirs}, and this memory has {mine}. "
+            f"It has (shape, value_shape, encoder, metric) = {theirs}, and this memory has {mine}. "
             "Build the memory with the same arguments."
         )

@@ -1,0 +1,127 @@
+"""Put a caller's question to a memory: directly, or through an operator while compiling."""
+
+import math
+import warnings
+import weakref
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_tln._inputs import Batch, Data
+from torch_tln._transforms import refuse_tracing
+from torch_tln.dynamics.solver import SolverLike
+from torch_tln.recall import direct, operator
+from torch_tln.recall.direct import Question
+from torch_tln.storage.bank import Bank, rounding
+from torch_tln.storage.layout import as_limits
+from torch_tln.storage.module import BankModule
+from torch_tln.storage.scales import ScaleWatch
+
+
+class AskingModule(BankModule):
+    """A module with a bank that answers the same eagerly, compiled and exported."""
+
+    def __init__(self, bank: Bank, capacity: int | None, sync: bool) -> None:
+        super().__init__(bank, capacity, sync)
+        self._ticket = operator.ticket_for(weakref.ref(self))
+        self._scales, self._warned_of_rounding = ScaleWatch(), False
+
+    def _open(self) -> tuple[Bank, Any]:
+        """The bank to ask, and the lock to hold meanwhile, unless an operator will take it."""
+        refuse_tracing()
+        if not torch.compiler.is_compiling():
+            bank = self.bank
+            return bank, bank.lock
+        if torch.compiler.is_exporting():
+            self.share_rows()
+        return self._bank, nullcontext()
+
+    def _must_leave_graph(self, reason: bool = False) -> bool:
+        return _in_graph() and (reason or not self.at_rest)
+
+    def _cues(self, bank: Bank, cues: Data, mask: Data | None) -> tuple[Batch, Tensor | None]:
+        batch, seen = bank.layout.cues(cues, mask)
+        if not torch.compiler.is_compiling() and bank.layout.metric == "l2":
+            self._scales.look("the cues", cues, batch.rows, bank.contents.keys)
+        return batch, seen
+
+    def _recall(
+        self,
+        cues: Data,
+        mask: Data | None,
+        within: Data | float | None,
+        details: bool,
+        solver: SolverLike | None = None,
+    ) -> list[Tensor]:
+        """What `direct.recall` gives, in the shape of the cues."""
+        if self._must_leave_graph(solver is not None):
+            return torch.compiler.disable(self._recall)(cues, mask, within, details, solver)
+        bank, lock = self._open()
+        with lock:
+            layout, (batch, seen), limits = (
+                bank.layout,
+                self._cues(bank, cues, mask),
+                as_limits(within),
+            )
+            gradient = self.training and batch.rows.requires_grad and torch.is_grad_enabled()
+            if _in_graph():
+                rows = batch.rows if gradient else batch.rows.detach()
+                form = math.prod(layout.value_form), layout.dtype
+                answers = operator.recall(
+                    rows, seen, limits, self._ticket, *form, details, gradient
+                )
+                value, *rest = answers[: 2 + details]
+            else:
+                question = Question(details, gradient, solver)
+                value, *rest = direct.recall(bank, batch.rows, seen, limits, question)
+        if gradient and within is not None:  # A stranger's answer does not depend on the cue.
+            value = value.where(rest[0][:, None] >= 0, 0)
+        return self._sent_to(
+            cues, layout.shaped(value, batch), *(r.reshape(batch.lead) for r in rest)
+        )
+
+    def _ask(
+        self, name: str, bank: Bank, inputs: list[Any], like: list[tuple[Any, ...]], *numbers: int
+    ) -> Any:
+        """The function of this `name` in `direct`. `like` has each result's dtype and width."""
+        if not _in_graph():
+            return getattr(direct, name)(bank, *inputs, *numbers)
+        inputs = [tensor if tensor is None else tensor.detach() for tensor in inputs]
+        count = inputs[0].shape[0]
+        results = [inputs[0].new_empty((count, *form), dtype=dtype) for dtype, *form in like]
+        return operator.ask(self._ticket, name, inputs, list(numbers), results)
+
+    def _sent_to(self, asker: object, *results: Tensor) -> list[Tensor]:
+        """`DataParallel`'s replicas share one bank, and answer on the device that asked."""
+        if self.__dict__.get("_is_replica") and isinstance(asker, Tensor):
+            return [result.to(asker.device) for result in results]
+        return list(results)
+
+    def _for_fsdp(self, cues: Data, value: Tensor) -> Tensor:
+        """FSDP's mixed precision runs the layers on both sides of a memory in the cues' dtype."""
+        if not (self.__dict__.get("_is_fsdp_managed_module") and isinstance(cues, Tensor)):
+            return value
+        if cues.dtype not in (torch.float16, torch.bfloat16):
+            return value
+        if not (torch.compiler.is_compiling() or self._warned_of_rounding):
+            stored = self.values
+            self._warned_of_rounding = len(stored) > 0
+            if loss := rounding(stored, stored.to(cues.dtype)):
+                warnings.warn(
+                    f"Under FSDP the memory answers in the cues' {cues.dtype}, which rounds {loss} "
+                    "in its values. Use recall() for the exact ones.",
+                    stacklevel=2,
+                )
+        return value.to(cues.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_ticket": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_ticket": operator.ticket_for(weakref.ref(self))})
+
+
+def _in_graph() -> bool:
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
