@@ -3,7 +3,10 @@
 import multiprocessing
 import os
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,16 +16,36 @@ from benchmarks import paper_figures, report
 from torch_tln import AssociativeMemory, ClosedLoop
 from torch_tln.control import InferenceController
 
+PARTS = ("radii", "loop", "pictures")
 GAINS = ("algebraic", "dynamic")
 #: The l2 norms at which noise in random directions is tried.
 SIZES = np.geomspace(0.2, 200, 31)
 
 
-def study(number: int, sequence: np.ndarray) -> dict[str, np.ndarray]:
-    """Everything that is measured on one sequence."""
+Measure = Callable[[int, torch.Tensor], dict[str, torch.Tensor]]
+
+
+def study(measure: Measure, number: int, sequence: np.ndarray) -> dict[str, np.ndarray]:
+    """Measure one sequence, in a worker."""
     torch.set_num_threads(1)
     torch.manual_seed(number)
-    digits = torch.from_numpy(sequence)
+    return {name: row.numpy() for name, row in measure(number, torch.from_numpy(sequence)).items()}
+
+
+def pooled(measure: Measure, sequences: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """The results of all sequences, one after another."""
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the workers, which fill the cores by their number
+    with ProcessPoolExecutor(
+        min(8, os.cpu_count() or 1), multiprocessing.get_context("spawn")
+    ) as pool:
+        results = pool.map(partial(study, measure), range(len(sequences)), sequences)
+        runs = list(tqdm(results, measure.__name__, len(sequences)))
+    return {
+        name: np.concatenate([r[name] for r in runs if name in r]) for name in runs[0] | runs[1]
+    }
+
+
+def radii(number: int, digits: torch.Tensor) -> dict[str, torch.Tensor]:
     memory = report.filled(digits)
     lp = memory.certify()
     # The paper gives an end attractor only its inner polytope.
@@ -30,7 +53,7 @@ def study(number: int, sequence: np.ndarray) -> dict[str, np.ndarray]:
     left[0], right[-1] = right[0], left[-1]
     directions = torch.nn.functional.normalize(torch.randn(len(SIZES), 20, *digits.shape), dim=-1)
     attacked = digits + torch.tensor(SIZES).float()[:, None, None, None] * directions
-    results = {
+    return {
         "clean": memory.recall(digits).index == memory.ids,
         "ellipsoid": memory.certify(method="sdp", domain="ellipsoid").radius,
         "smaller": left.minimum(right),
@@ -41,7 +64,6 @@ def study(number: int, sequence: np.ndarray) -> dict[str, np.ndarray]:
         "limit": report.filled(digits, "nearest").certify().radius,
         "random": (memory.recall(attacked).index != memory.ids).float().mean((1, 2))[None],
     }
-    return {name: row.numpy() for name, row in (results | closed_loop(number, digits)).items()}
 
 
 def closed_loop(number: int, digits: torch.Tensor) -> dict[str, torch.Tensor]:
@@ -72,26 +94,7 @@ def count(hits: np.ndarray) -> str:
     return f"{hits.sum():,} of {len(hits):,}"
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = report.parser(__doc__)
-    parser.add_argument("--sequences", type=int, default=108, help="at least 2 (default: 108)")
-    options = parser.parse_args(argv)
-    if options.sequences < 2:
-        parser.error("--sequences must be at least 2, one for each gain.")
-    torch.manual_seed(0)
-    images, source = report.load(options.mnist)
-    sequences = [report.sample(images, 6).numpy() for _ in range(options.sequences)]
-    os.environ["OMP_NUM_THREADS"] = "1"  # for the workers, which fill the cores by their number
-    workers = min(8, os.cpu_count() or 1)
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        runs = list(
-            tqdm(pool.map(study, range(len(sequences)), sequences), "paper", len(sequences))
-        )
-    found = {
-        name: np.concatenate([r[name] for r in runs if name in r]) for name in runs[0] | runs[1]
-    }
-
-    caption = f"{len(sequences)} sequences of 6, drawn from {source}."
+def radii_table(found: dict[str, np.ndarray], docs: Path, caption: str) -> None:
     rows = [
         (label, *(f"{q:.2f}" for q in np.quantile(found[name], [0.5, 0, 0.25, 0.75, 1])))
         for name, label in paper_figures.RADII.items()
@@ -105,8 +108,10 @@ def main(argv: list[str] | None = None) -> None:
         f"All certificates below the failure found: {count(largest < found['failure'])}."
     )
     head = "l2 radius", "median", "least", "25%", "75%", "most"
-    report.write_table(options.docs / "paper.md", "radii", head, rows, caption + notes)
+    report.write_table(docs / "paper.md", "radii", head, rows, caption + notes)
 
+
+def loop_table(found: dict[str, np.ndarray], docs: Path, caption: str) -> None:
     loop = [
         ("digits that were novel, and reached their own attractor", count(found["stored"])),
         ("of those, at the first pulse", count(found["pulses"] == 1)),
@@ -119,12 +124,30 @@ def main(argv: list[str] | None = None) -> None:
         ("largest distance from the target on letting go", f"{found['miss'].max():.2f}"),
     ]
     caption += " Sequences take turns through both gains and every starting attractor."
-    report.write_table(options.docs / "closed-loop.md", "loop", ("", "measured"), loop, caption)
+    report.write_table(docs / "closed-loop.md", "loop", ("", "measured"), loop, caption)
 
-    digits = torch.from_numpy(sequences[0])
-    report.write_figure(options.docs, "paper", paper_figures.study(digits, found, SIZES))
-    report.write_figure(options.docs, "invariant-set", paper_figures.invariant_set())
-    report.write_figure(options.docs, "closed-loop", paper_figures.closed_loop(digits))
+
+def main(argv: list[str] | None = None) -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--sequences", type=int, default=108, help="at least 2 (default: 108)")
+    parser.add_argument("--only", nargs="+", choices=PARTS, help="run only these parts")
+    options = parser.parse_args(argv)
+    if options.sequences < 2:
+        parser.error("--sequences must be at least 2, one for each gain.")
+    torch.manual_seed(0)
+    images, source = report.load(options.mnist)
+    sequences = [report.sample(images, 6).numpy() for _ in range(options.sequences)]
+    caption = f"{len(sequences)} sequences of 6, drawn from {source}."
+    parts, docs, digits = options.only or PARTS, options.docs, torch.from_numpy(sequences[0])
+    if "radii" in parts:
+        found = pooled(radii, sequences)
+        radii_table(found, docs, caption)
+        report.write_figure(docs, "paper", paper_figures.study(digits, found, SIZES))
+    if "loop" in parts:
+        loop_table(pooled(closed_loop, sequences), docs, caption)
+    if "pictures" in parts:
+        report.write_figure(docs, "invariant-set", paper_figures.invariant_set())
+        report.write_figure(docs, "closed-loop", paper_figures.closed_loop(digits))
 
 
 if __name__ == "__main__":
