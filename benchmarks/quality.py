@@ -137,11 +137,9 @@ def checks(memories: Memories, page: Path, source: str, large: str | None) -> No
         memory = memories(count, "pinv")[0]
         cues, _ = noisy(memory.keys, sigma, 3000)
         weight = torch.linalg.pinv(memory.keys.double()) @ memory.network.attractors().double()
-        dense = [
-            baselines.dense_solve(memory, part, weight, 1e-8, 1e-10)
-            for part in cues.double().split(200)
-        ]
-        agree = memory.recall(cues).index == torch.cat(dense)
+        drive = cues.double() @ weight @ memory.network.weight.double() + memory.network.bias
+        dense = soundness.dense_ends(memory.network.chain, drive.numpy())
+        agree = memory.recall(cues).index == torch.from_numpy(dense)
         rows.append(
             (
                 f"same attractor as a dense solve: M = {count}, σ = {sigma}",

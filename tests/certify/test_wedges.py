@@ -196,3 +196,14 @@ def test_the_radius_scales_with_the_patterns(dtype, scale):
         for factor in (1, scale, 1 / scale)
     ]
     torch.testing.assert_close(radii[1:], radii[:1] * 2, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("method", ["lp", "cone"])
+def test_weights_whose_squares_underflow_do_not_inflate_the_radius(method):
+    keys = torch.randn(5, 12).double()
+    plain, huge = (
+        filled(keys * scale, encoder=Linear(), dtype=torch.float64).certify(method=method).radius
+        for scale in (1, 1e170)
+    )
+    assert (huge > 0).all()
+    assert (huge <= 1e170 * plain).all()

@@ -27,11 +27,14 @@ class Normals(NamedTuple):
     @staticmethod
     def of(weight: Tensor, norm: float) -> "Normals":
         """For the drive y = A p + b with A = `weight` [..., n, d]: ‖Aₖ‖ and ‖Aᵢ₊₁ - Aᵢ₋₁‖."""
-        neuron = torch.linalg.vector_norm(weight, DUAL[norm], dim=-1)
-        plane = torch.linalg.vector_norm(
-            weight[..., 2:, :] - weight[..., :-2, :], DUAL[norm], dim=-1
-        )
-        return Normals(neuron, torch.nn.functional.pad(plane, (1, 1)))
+        plane = _length(weight[..., 2:, :] - weight[..., :-2, :], norm)
+        return Normals(_length(weight, norm), torch.nn.functional.pad(plane, (1, 1)))
+
+
+def _length(normals: Tensor, norm: float) -> Tensor:
+    """The dual norm. In float64, which proofs use, squares that underflow do not shorten it."""
+    length = torch.linalg.vector_norm(normals, DUAL[norm], dim=-1)
+    return length.clamp(min=1e-140) if norm == 2 and length.dtype == torch.float64 else length
 
 
 def slacks(chain: Chain, drive: Tensor, centre: Tensor) -> Tensor:
