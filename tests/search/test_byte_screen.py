@@ -69,3 +69,14 @@ def test_only_cues_that_the_codes_cannot_help_are_left():
     cues = torch.cat([keys[:20], keys[-1:], 1e200 * keys[:1]])
     found = screen_of(keys).find(cues, keys, 1, None)[:, 0]
     assert found.tolist() == [*distances(cues[:20], keys).argmin(1).tolist(), -1, -1]
+
+
+def test_a_batch_that_the_codes_cannot_help_is_left_early(monkeypatch):
+    keys = torch.randn(2000, 64)
+    keys[:, 0] = 1e4 * keys[:, 0].sign()
+    screen, scans = screen_of(keys), []
+    scan = screen.loops.scan
+    monkeypatch.setattr(screen.loops, "scan", lambda *given: scans.append(1) or scan(*given))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    assert (screen.find(keys[:500], keys, 1, None) == -1).all()
+    assert len(scans) == 1

@@ -18,6 +18,7 @@ Rows of numbers arrive as raw bytes, so that one compilation serves every dtype.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from llvmlite import ir
@@ -45,7 +46,13 @@ RANGE = 1e100
 #: The rows of the table of what is known about each vector.
 STEP, ERROR, REACH, HALF_SQUARE = range(4)
 #: Sums may be taken in any order, which every bound here allows for.
-ANY_ORDER = {"reassoc", "contract", "nsz"}
+ANY_ORDER = {
+    "reassoc",
+    "contract",
+    "nsz",
+}  #: The inner functions allocate nothing, so they are spared counting references to their arrays.
+inner = partial(helper, _nrt=False)
+
 #: A key's row, with the least and the most that its score can be. An empty place is all -∞.
 Entry = tuple[float, float, float]
 #: What it takes to settle a close call: the cue, the raw keys, `halves`, and room for two keys.
@@ -149,7 +156,7 @@ def _larger(
     return types.float64(types.float64, types.float64), generate
 
 
-@helper()
+@inner()
 def _read(raw: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:
     """A row of raw bytes as float64. `halves` lists the value of every 16-bit number."""
     if len(raw) == 4 * len(out):
@@ -166,13 +173,13 @@ def _read(raw: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:
             out[i] = halves[numbers[i]]
 
 
-@helper()
+@inner()
 def _round_off(size: int) -> float:
     """Several times the relative error of a float64 sum of `size` products."""
     return (size + 16) * 2.0**-50
 
 
-@helper(fastmath=ANY_ORDER)
+@inner(fastmath=ANY_ORDER)
 def _quantise(
     vector: np.ndarray,
     centre: np.ndarray,
@@ -240,7 +247,7 @@ def encode_keys(
     return True
 
 
-@helper()
+@inner()
 def _pack_cue(codes: np.ndarray, lane: int, quads: np.ndarray, starts: np.ndarray) -> None:
     """Put one cue's codes where `_multiply` reads them."""
     fours = codes.view(np.uint32)
@@ -254,7 +261,7 @@ def _pack_cue(codes: np.ndarray, lane: int, quads: np.ndarray, starts: np.ndarra
         starts[span, lane] = (-128 * even & 0xFFFF) | (-128 * odd & 0xFFFF) << 16
 
 
-@helper(fastmath={"contract"})
+@inner(fastmath={"contract"})
 def _bound(
     products: np.ndarray, cue: np.ndarray, facts: np.ndarray, first: int, bounds: np.ndarray
 ) -> None:
@@ -267,28 +274,29 @@ def _bound(
         bounds[i] = estimate + error * reaches[i] + reach * errors[i]
 
 
-@helper()
+@inner()
 def _highest(values: np.ndarray, start: int, count: int) -> float:
+    """An unsigned index needs no test for being negative, which would slow the loop."""
     highest = -np.inf
     for i in range(count):
         highest = _larger(highest, values[np.uint64(start + i)])
     return highest
 
 
-@helper()
+@inner()
 def _find(values: np.ndarray, start: int, value: float) -> int:
-    while values[start] != value:
+    while values[np.uint64(start)] != value:
         start += 1
     return start
 
 
-@helper(fastmath=False)
+@inner(fastmath=False)
 def _minus(a: float, b: float) -> float:
     """A difference that is taken as written, even in a loop whose sums may be reordered."""
     return np.float64(a) - b
 
 
-@helper(fastmath=ANY_ORDER)
+@inner(fastmath=ANY_ORDER)
 def _moments(p: np.ndarray, centre: np.ndarray, centred_cue: np.ndarray) -> tuple[float, float]:
     """q·p and |p|², both taken from the centre."""
     product = square = 0.0
@@ -299,7 +307,7 @@ def _moments(p: np.ndarray, centre: np.ndarray, centred_cue: np.ndarray) -> tupl
     return product, square
 
 
-@helper(fastmath=ANY_ORDER)
+@inner(fastmath=ANY_ORDER)
 def _excess(q: np.ndarray, p: np.ndarray, h: np.ndarray) -> float:
     """|q - p|² - |q - h|² = (p - h)·((p - q) + (h - q)); zero if its sum's round-off covers it."""
     total = magnitude = 0.0
@@ -310,7 +318,7 @@ def _excess(q: np.ndarray, p: np.ndarray, h: np.ndarray) -> float:
     return total if abs(total) > (len(q) + 8) * 2.0**-53 * magnitude else 0.0
 
 
-@helper()
+@inner()
 def _is_further(a: Entry, b: Entry, judge: Judge) -> bool:
     """Whether a ranks after b."""
     if a[2] < b[1] or b[2] < a[1] or a[0] < 0 or b[0] < 0:
@@ -322,12 +330,12 @@ def _is_further(a: Entry, b: Entry, judge: Judge) -> bool:
     return excess > 0 or (excess == 0 and a[0] > b[0])
 
 
-@helper()
+@inner()
 def _entry(heap: np.ndarray, at: int) -> Entry:
     return heap[at, 0], heap[at, 1], heap[at, 2]
 
 
-@helper()
+@inner()
 def _replace_root(entry: Entry, heap: np.ndarray, judge: Judge) -> None:
     """Put an entry in place of the heap's root, and keep the furthest entry at the root."""
     at = 0
@@ -343,13 +351,13 @@ def _replace_root(entry: Entry, heap: np.ndarray, judge: Judge) -> None:
     heap[at, 0], heap[at, 1], heap[at, 2] = entry
 
 
-@helper()
+@inner()
 def _offer(entry: Entry, heap: np.ndarray, judge: Judge) -> None:
     if _is_further(_entry(heap, 0), entry, judge):
         _replace_root(entry, heap, judge)
 
 
-@helper()
+@inner()
 def _score(row: int, centre: np.ndarray, centred: np.ndarray, reach: float, judge: Judge) -> Entry:
     """Read a key in full. `centred` is the cue less the centre, and `reach` bounds its length."""
     q, keys, halves, work = judge
@@ -363,7 +371,7 @@ def _score(row: int, centre: np.ndarray, centred: np.ndarray, reach: float, judg
     return float(row), score - doubt, score + doubt
 
 
-@helper()
+@inner()
 def _take_highest(bounds: np.ndarray, peaks: np.ndarray, floor: float) -> int:
     """Strike out the highest bound and give its place, or -1 if none reaches the `floor`."""
     peak = _highest(peaks, 0, len(peaks))

@@ -79,7 +79,11 @@ class ByteScreen(Screen):
 
         def by_cues(start: int, stop: int) -> None:
             for block in range(start, stop, BLOCK):
-                scan(0, slice(block, min(block + BLOCK, stop)))
+                some = slice(block, min(block + BLOCK, stop))
+                scan(0, some)
+                if (budgets[0, some] < 0).mean() > 0.75:  # The rest would fare no better.
+                    budgets[0, some.stop : stop] = -1
+                    return
 
         if parts > 1:
             _jit.in_parallel(by_keys, parts)
