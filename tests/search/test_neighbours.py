@@ -237,6 +237,8 @@ def test_views_with_strides_are_searched(path):
     own = torch.arange(80)[::2]
     for rows in keys, keys.contiguous():
         assert torch.equal(Neighbours(rows).k_nearest(cues, 2, own), ranked(cues, keys, 2, own))
+    line, cue = keys[:, :1].contiguous(), cues[:1, :1]
+    assert torch.equal(Neighbours(line).k_nearest(cue, 2), ranked(cue, line, 2))
 
 
 def test_no_cues_and_too_many_neighbours(path):

@@ -112,7 +112,8 @@ class ByteScreen(Screen):
 
 def _raw(rows: Tensor) -> np.ndarray:
     """The bytes of each row, with no copy if the rows are contiguous."""
-    return rows.detach().contiguous().view(-1).view(torch.uint8).numpy().reshape(len(rows), -1)
+    flat = rows.detach().contiguous().as_strided((rows.numel(),), (1,))
+    return flat.view(torch.uint8).numpy().reshape(len(rows), -1)
 
 
 @cache
