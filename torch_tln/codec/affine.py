@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_tln._holding import placeholder
 from torch_tln._inputs import require_finite
 from torch_tln._numerics import lowered, no_autocast, precise
-from torch_tln.codec import consolidation
 from torch_tln.codec.completion import complete_from_span
 from torch_tln.codec.encoder import Affine, Encoder
+from torch_tln.codec.modes import split_modes
 from torch_tln.dynamics.settling import attractor_of_sum
 from torch_tln.search.space import Space
 
@@ -61,7 +61,7 @@ class AffineEncoder(Encoder):
 
     def affine(self) -> Affine:
         weight, bias = map(precise, self.drive())
-        _, inverse = consolidation.split_modes(self.network.chain, self.network.n, weight)
+        _, inverse = split_modes(self.network.chain, self.network.n, weight)
         return Affine(weight @ inverse, (bias - self.network.chain.c) @ inverse)
 
     def drive(self) -> Affine:

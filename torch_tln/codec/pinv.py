@@ -11,6 +11,8 @@ from torch_tln.codec import consolidation
 from torch_tln.codec.affine import AffineEncoder
 from torch_tln.codec.encoder import Affine
 from torch_tln.codec.factor import Factor
+from torch_tln.codec.goals import PolytopeGoal
+from torch_tln.codec.span import Span, limits
 
 #: The memory counts as fragile once the median radius is below this share of its limit.
 FRAGILE = 0.02
@@ -64,7 +66,7 @@ class PseudoInverseEncoder(AffineEncoder):
         if count < 3 or not self.network.chain.has_polytopes:
             return None
         sample = torch.arange(0, count, max(1, count // 16), device=self.keys.device)
-        share = (self._own_radii(sample) / consolidation.limits(self.keys, sample)).median().item()
+        share = (self._own_radii(sample) / limits(self.keys, sample)).median().item()
         if share >= FRAGILE:
             return None
         return (
@@ -91,7 +93,9 @@ class PseudoInverseEncoder(AffineEncoder):
         """Train from scratch, and keep the result unless it lowers the smallest radius."""
         if len(self.keys) < 2:
             return False
-        weight, bias = consolidation.train(self.network.chain, self.keys, steps, progress)
+        consolidation.require_size(len(self.keys), "Consolidation")
+        goal = PolytopeGoal(self.network.chain, Span(self.keys))
+        weight, bias = consolidation.train(goal, steps, progress)
         old, smallest = (self.drive_weight, self.drive_bias), self._smallest_radius()
         self.drive_weight, self.drive_bias = lowered(weight, self.keys), lowered(bias, self.keys)
         if self._smallest_radius() > smallest:

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torch_tln._inputs import one_of, positive
 from torch_tln._numerics import compute_dtype, no_autocast, uncompiled
-from torch_tln.codec import ENCODERS
 from torch_tln.dynamics import CSTLN, Chain, Solver
 from torch_tln.dynamics.settling import attractor_of
 from torch_tln.dynamics.stepping import tamed
@@ -31,7 +30,7 @@ class Association:
     sharpness: float
 
     def __post_init__(self) -> None:
-        one_of("encoder", self.encoder, ENCODERS)
+        one_of("encoder", self.encoder, ("pinv", "nearest"))
         one_of("gradient", self.gradient, ("horizon", "adjoint", "straight-through"))
         positive("horizon", self.horizon)
         positive("sharpness", self.sharpness)

@@ -1,0 +1,193 @@
+"""The affine encoder that is trained for the cone certificate."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_tln._numerics import chunks, compute_dtype, dot_error, lowered, precise
+from torch_tln.codec import consolidation, starts
+from torch_tln.codec.affine import AffineEncoder
+from torch_tln.codec.encoder import Encoder
+from torch_tln.codec.goals import ConeGoal
+from torch_tln.codec.hull import find_mixture
+from torch_tln.codec.span import Span, limits
+from torch_tln.dynamics import CSTLN, Chain, cone
+
+REMEDY = 'Use encoder="nearest", which holds any patterns.'
+#: Seconds of training before a progress bar appears.
+PATIENCE = 2.0
+#: Training is in float32, which cannot part keys whose limit is below this share of their range.
+RESOLUTION = 1e-6
+#: Levels of the worst radius, as a share of its limit. Below the first, a map that was only
+#: continued is trained in full, unless the map before it was about as weak. Below the second, a
+#: full training tries another start too. Below the third, the memory counts as fragile.
+FAIR, POOR, FRAGILE = 0.4, 0.15, 0.02
+
+
+class Trained(NamedTuple):
+    """A map as it would be held, its smallest `radius`, and its `worst` share of a limit.
+
+    Both are at most zero unless each key is in its cone, and `weakest` is the row of the worst.
+    """
+
+    weight: Tensor
+    bias: Tensor
+    radius: float
+    worst: float
+    weakest: int
+
+
+class ConeEncoder(AffineEncoder):
+    """An affine map to the drive, which `store` trains to put each pattern deep in its cone.
+
+    The patterns may be linearly dependent, but none may be a mixture of others. Storing more goes
+    on from the present map. Whenever a pattern leaves, the map is trained from the others alone,
+    which gives exactly the map of a new memory that stores them at once.
+    """
+
+    certificate = "cone"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._worst, self._weakest = 1.0, 0
+
+    def attach(self, network: CSTLN) -> None:
+        _require_cone(network.chain)
+        super().attach(network)
+
+    def fit(self, kept: int) -> None:
+        _require_cone(self.network.chain)
+        count = len(self.keys)
+        if count < 2:
+            self._take(self._constant())
+        elif kept == count and (present := self._present()).radius > 0:
+            self._take(present)  # After a cast or a load, the map still recalls every key.
+        else:
+            span, trained = self._span(), None
+            if 2 <= kept < count <= 2 * kept:
+                trained = self._continued(span, count - kept)
+            if trained is None or trained.worst < min(FAIR, 0.9 * self._worst):
+                trained = _better(self._in_full(span, progress=True), trained)
+            if trained.radius <= 0:
+                raise ValueError(
+                    f"Training found no basin for the pattern that would come after "
+                    f"{trained.weakest} others. It is too close to another one or to a mixture of "
+                    f"others, or too many patterns share too few dimensions. {REMEDY}"
+                )
+            self._take(trained)
+
+    def consolidate(self, progress: bool) -> bool:
+        if len(self.keys) < 2:
+            return False
+        trained = self._in_full(self._span(), progress)
+        better = trained.radius > self._present().radius
+        if better:
+            self._take(trained)
+        return better
+
+    def complete(self, cues: Tensor, mask: Tensor) -> Tensor:
+        """From the nearest key: a mixture of dependent keys could explain any observed entries."""
+        return Encoder.complete(self, cues, mask)
+
+    def weakness(self) -> str | None:
+        if self._worst >= FRAGILE:
+            return None
+        return (
+            f"The memory has become fragile: the certified radius of the pattern that comes after "
+            f"{self._weakest} others is {self._worst:.1%} of what is possible. Call consolidate() "
+            'after storing, forget() some patterns, or use encoder="nearest".'
+        )
+
+    def _span(self) -> Span:
+        """The keys' coordinates. Refuses whatever can be refused without training."""
+        consolidation.require_size(len(self.keys), "The cone encoder")
+        p = precise(self.keys)
+        limit, row = self._limits().flip(0).min(0)
+        if not limit > RESOLUTION * (p - p.mean(0)).norm(dim=1).max():
+            raise ValueError(
+                f"The pattern that would come after {len(p) - 1 - int(row)} others is so close to "
+                f"another one, for the range of the patterns, that training would confuse them. "
+                f"{REMEDY}"
+            )
+        span = Span(self.keys)
+        if (mixture := find_mixture(span, self.keys)) is not None:
+            raise ValueError(
+                f"The pattern that would come after {mixture} others is a mixture (a weighted "
+                f"mean) of other patterns, so the cone encoder has no basin for it. {REMEDY}"
+            )
+        return span
+
+    def _constant(self) -> Trained:
+        """With one attractor or none, every cue gets the same drive."""
+        weight = lowered(self.keys.new_zeros(self.network.n, self.keys.shape[1]), self.keys)
+        return Trained(weight, weight[:, 0] + self.network.chain.rate, torch.inf, 1.0, 0)
+
+    def _present(self) -> Trained:
+        return self._judged(self.drive_weight, self.drive_bias)
+
+    def _continued(self, span: Span, added: int) -> Trained:
+        steps = min(consolidation.CONE_STEPS, round(consolidation.ONLINE_STEPS * added**0.7))
+        start = starts.continued(span, self.drive_weight, self.drive_bias)
+        return self._train(span, start, steps, progress=True)
+
+    def _in_full(self, span: Span, progress: bool) -> Trained:
+        trained = self._train(span, starts.fitted(span), consolidation.CONE_STEPS, progress)
+        if trained.worst < POOR and len(span) <= starts.MAX_SUPPORTED:
+            start = starts.supporting(span)
+            for steps in (0, consolidation.CONE_STEPS):
+                trained = _better(trained, self._train(span, start, steps, progress))
+        return trained
+
+    def _train(self, span: Span, start: starts.Start, steps: int, progress: bool) -> Trained:
+        goal = ConeGoal(self.network.chain, span, start)
+        return self._judged(*consolidation.train(goal, steps, progress, PATIENCE))
+
+    def _limits(self) -> Tensor:
+        return limits(self.keys, torch.arange(len(self.keys), device=self.keys.device))
+
+    def _judged(self, weight: Tensor, bias: Tensor) -> Trained:
+        """Round a map to the precision of a recall, and measure the keys' radii under it."""
+        weight, bias = lowered(weight, self.keys), lowered(bias, self.keys)
+        chain, a, b, p = self.network.chain, precise(weight), precise(bias), precise(self.keys)
+        drive, gram = torch.addmm(b, p, a.T), a @ a.T
+        # Twice the round-off that the certificate allows for, so that its radius is positive too.
+        error = torch.addmm(b.abs() + chain.mu, p.abs(), a.abs().T)
+        error *= 2 * dot_error(p.shape[1] + 16, compute_dtype(self.keys.dtype))
+        own, radii = torch.arange(len(p), device=p.device), []
+        for part in chunks(len(p), 16 * len(b)):
+            radius = cone.wedge_distances(chain, drive[part], gram, own[part]).amin(1)
+            firm = _firmly_inside(
+                cone.Cone(chain, own[part], drive[part]), drive[part], error[part]
+            )
+            radii.append(radius.where(firm, radius.clamp(max=0)).nan_to_num(-torch.inf, torch.inf))
+        radius = torch.cat(radii)
+        worst, row = (radius / self._limits()).min(0)
+        return Trained(weight, bias, radius.min().item(), worst.item(), int(row))
+
+    def _take(self, trained: Trained) -> None:
+        self.drive_weight, self.drive_bias, _, self._worst, self._weakest = trained
+        self.consolidated = len(self.keys) > 0
+
+    def extra_repr(self) -> str:
+        return ""
+
+
+def _require_cone(chain: Chain) -> None:
+    if not chain.has_cone:
+        raise ValueError(
+            f"The cone encoder needs delta > 2 (1 - epsilon), which epsilon={chain.epsilon} with "
+            f'delta={chain.delta} does not meet. Raise epsilon or delta, or use encoder="nearest".'
+        )
+
+
+def _better(first: Trained, second: Trained | None) -> Trained:
+    return second if second is not None and second.worst > first.worst else first
+
+
+def _firmly_inside(cones: cone.Cone, drive: Tensor, error: Tensor) -> Tensor:
+    """Whether the drives [B, n] stay in their cones when each entry moves by up to `error`."""
+    face_error, split_error = cones.spreads(error)
+    slack = cones.counted(cones.faces(drive) - face_error, leads=False)
+    holds = (slack > 0).unflatten(-1, (2, -1)).all(-1)
+    return (holds | (cones.split(drive) + split_error < 0)[..., 0, 0]).all(-1)
