@@ -18,6 +18,8 @@ def test_traces_of_a_growing_chain_and_of_a_batch_are_drawn_together():
     figure, ax = plt.subplots()
     assert plot.rates(traces[0], ax=ax) is figure
     assert len(ax.lines) == 2
+    figure = plt.figure()
+    assert plot.rates(traces[0], ax=figure.subfigures(1, 2)[0].subplots()) is figure
 
 
 def test_flat_patterns_cannot_be_drawn_as_images():

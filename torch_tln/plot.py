@@ -102,8 +102,7 @@ def _runs(traces: Trace | Sequence[Trace], width: int = 0) -> list[tuple[np.ndar
 def _canvas(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
     if ax is None:
         return plt.subplots(figsize=size, layout="constrained")
-    figure = ax.get_figure(root=True)
-    assert figure is not None
+    figure = ax.figure.figure  # The root, also from a subfigure.
     return figure, ax
 
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch_tln._inputs import Data, as_tensor, require_finite
 from torch_tln._numerics import compute_dtype
 from torch_tln.dynamics import equilibria
-from torch_tln.dynamics.solver import Solver, SolverLike
+from torch_tln.dynamics.solver import FIXED, Solver, SolverLike
 
 
 class Network(nn.Module):
@@ -51,12 +51,15 @@ class Network(nn.Module):
         """The states [T, ..., n] at `times` [T], from `start` [..., n], by torchdiffeq."""
         state = self.checked(start)
         moments = as_tensor("times", times).to(state.dtype).to(state.device)
+        require_finite("The times", moments)
         if moments.ndim != 1 or len(moments) < 2 or not (moments.diff() > 0).all():
             raise ValueError(
                 "times must be two or more increasing numbers; the first is the start."
             )
-        path = Solver.of(solver).solve(self, state, moments, stable_step=self.stable_step)
-        if not path[-1].isfinite().all():
+        solver, watch = Solver.of(solver), _Watch(self, state)
+        field = watch if solver.method in FIXED else self
+        path = solver.solve(field, state, moments, stable_step=self.stable_step)
+        if path.numel() and watch.diverged(path.detach()):
             raise RuntimeError("The solve diverged. Use a smaller step_size or an adaptive method.")
         return path
 
@@ -74,6 +77,31 @@ class Network(nn.Module):
                 f"A state has one entry per neuron, so its shape must end in {self.n}, "
                 f"not be {tuple(x.shape)}."
             )
+
+
+class _Watch:
+    """A network's vector field that notes the lowest rate at any step of a solve.
+
+    Since dx/dt ≥ -x, no true rate falls below min(x(0), 0). A step that is too long makes the
+    rates swing through that floor long before they overflow.
+    """
+
+    def __init__(self, network: Network, start: Tensor) -> None:
+        self.network, self.lowest = network, start.new_zeros(())
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.network(t, x)
+
+    def callback_step(self, t: Tensor, x: Tensor, dt: Tensor) -> None:
+        """torchdiffeq calls this before each step."""
+        self.lowest = self.lowest.minimum(x.detach().min())
+
+    def diverged(self, path: Tensor) -> bool:
+        """Whether the path [T, ..., n] overflowed, or fell further than a stable solve could."""
+        lowest, highest = path.aminmax()
+        given = path[0].abs().max().maximum(self.network.bias.abs().max().to(path))
+        floor = path[0].min().clamp(max=0) - given.maximum(highest / 100)
+        return not (highest.isfinite() & (lowest.minimum(self.lowest) >= floor))
 
 
 class TLN(Network):
