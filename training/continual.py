@@ -1,18 +1,18 @@
 """Classes arrive one after another: a memory keeps them all, and a linear head forgets."""
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
 from torchmetrics.classification import MulticlassAccuracy
 
 from torch_tln import AssociativeMemory
+from training.run import Run
 
 
 def labeller() -> AssociativeMemory:
     return AssociativeMemory((28, 28), value_shape=(), encoder="nearest")
 
 
-class Continual(LightningModule):
+class Continual(Run):
     """Each batch is written into the memory with no gradient step, and takes one on the head.
 
     Validation also reports a second memory that gets all training images at once.
@@ -28,12 +28,23 @@ class Continual(LightningModule):
             {n: MulticlassAccuracy(classes, average="micro") for n in names}
         )
         self._baseline: list[AssociativeMemory] = []  # in a list, to stay out of checkpoints
+        self._interval: float | None = None
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         images, labels = batch
         self.memory.store(images, labels)
         self.log("stored", float(len(self.memory)))
         return nn.functional.cross_entropy(self.head(images), labels)
+
+    def on_train_batch_end(self, outputs: object, batch: object, batch_idx: int) -> None:
+        """Validate, and so save, after the last batch too: the interval may step over it."""
+        trainer = self.trainer
+        if batch_idx + 1 == trainer.num_training_batches or self.global_step == trainer.max_steps:
+            self._interval, trainer.val_check_batch = trainer.val_check_batch, 1
+
+    def on_train_epoch_end(self) -> None:
+        if self._interval is not None:
+            self.trainer.val_check_batch, self._interval = self._interval, None
 
     def on_validation_start(self) -> None:
         if not self._baseline:

@@ -1,14 +1,42 @@
 """Images, served as plain batches, as few-shot episodes, or class by class."""
 
-from typing import Literal
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, Literal
 
 import torch
-from lightning import LightningDataModule
+from lightning import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision import datasets
 
 from torch_tln.data import Digits, digits
+
+
+class Resuming(DataLoader):
+    """A loader that skips the batches of this epoch that `trainer` has trained on already.
+
+    From a checkpoint in mid-epoch, Lightning serves the first batches again in place of the last
+    ones, so a memory that is filled class by class would never see the last classes.
+    """
+
+    def __init__(self, *args: Any, trainer: Trainer | None = None, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.trainer = trainer
+
+    def __iter__(self) -> Iterator[object]:  # type: ignore[override]
+        # A generator runs at its first batch, which is after the trainer's progress is restored.
+        done = 0
+        if self.trainer is not None and self.trainer.training:
+            done = self.trainer.fit_loop.epoch_loop.batch_progress.current.ready
+        yield from islice(super().__iter__(), done, None)
+
+    def state_dict(self) -> dict[str, int]:
+        """The trainer saves the position. These two methods tell Lightning that we can resume."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        pass
 
 
 class Images(LightningDataModule):
@@ -63,12 +91,12 @@ class Images(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         if self.layout == "episodes":
-            return self._episodes(self.seen, self.episodes)
-        data = self.seen
-        if self.layout == "by_class":
-            order = data.labels.argsort(stable=True)
-            data = Digits(data.images[order], data.labels[order])
-        return DataLoader(TensorDataset(*data), self.batch_size, shuffle=self.layout == "shuffled")
+            return self._episodes(self.seen, self.episodes, self.trainer)
+        if self.layout == "shuffled":
+            return DataLoader(TensorDataset(*self.seen), self.batch_size, shuffle=True)
+        order = self.seen.labels.argsort(stable=True)
+        ordered = TensorDataset(self.seen.images[order], self.seen.labels[order])
+        return Resuming(ordered, self.batch_size, trainer=self.trainer)
 
     def val_dataloader(self) -> DataLoader:
         if self.layout == "episodes":
@@ -84,7 +112,7 @@ class Images(LightningDataModule):
         images, labels = torch.cat([p.data for p in parts]), torch.cat([p.targets for p in parts])
         return Digits(images / 255, labels)
 
-    def _episodes(self, data: Digits, count: int) -> DataLoader:
+    def _episodes(self, data: Digits, count: int, resumed_by: Trainer | None = None) -> DataLoader:
         generator = torch.Generator().manual_seed(self.seed)
         members = data.labels == data.labels.unique()[:, None]
         if len(members) < self.ways or members.sum(1).min() <= self.queries:
@@ -99,4 +127,4 @@ class Images(LightningDataModule):
         def collate(batch: list[Tensor]) -> Tensor:
             return data.images[torch.stack(batch)]
 
-        return DataLoader(rows.mT, self.batch_size, collate_fn=collate)  # type: ignore[arg-type]
+        return Resuming(rows.mT, self.batch_size, collate_fn=collate, trainer=resumed_by)

@@ -3,14 +3,14 @@
 import copy
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
 
 from torch_tln.nn import MemoryAttention
 from training.features import Features
+from training.run import Run
 
 
-class FewShot(LightningModule):
+class FewShot(Run):
     """Two CNNs with equal first weights see the same episodes; only the read-out differs."""
 
     def __init__(

@@ -1,18 +1,19 @@
 """Batched recall of noisy images on whatever accelerator there is."""
 
 import time
-from pathlib import Path
 
 import torch
-from lightning import LightningModule
-from lightning.pytorch.callbacks import ModelCheckpoint
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_tln import AssociativeMemory
+from training.run import Run
 
 
-class NoisyRecall(LightningModule):
-    """Fitting only stores images. Validation recalls each from `repeats` noisy copies."""
+class NoisyRecall(Run):
+    """Fitting only stores images. Validation recalls each from `repeats` noisy copies.
+
+    Several processes each hold the whole memory, and share the cues out between them.
+    """
 
     def __init__(
         self,
@@ -29,6 +30,9 @@ class NoisyRecall(LightningModule):
         self.memory = AssociativeMemory((28, 28), encoder=encoder, capacity=capacity)
         self.consolidate, self.noise = consolidate, noise
         self.repeats, self.batch_size = repeats, batch_size
+        # DistributedDataParallel refuses a module that has nothing to train.
+        self.placeholder = nn.Parameter(torch.zeros(()))
+        self.register_load_state_dict_pre_hook(_ignore_placeholder)
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
         self.memory.store(batch[0])
@@ -41,22 +45,26 @@ class NoisyRecall(LightningModule):
             return
         if self.consolidate:
             self.memory.consolidate()
-        keys, rows = self.memory.keys, torch.arange(len(self.memory), device=self.device)
+        keys, ids = self.memory.keys, self.memory.ids
+        rows = torch.arange(len(keys), device=self.device).repeat(self.repeats)
         right, seconds = 0, 0.0
-        for part in rows.repeat(self.repeats).split(self.batch_size):
+        for part in rows[self.global_rank :: self.trainer.world_size].split(self.batch_size):
             cues = keys[part] + self.noise * torch.randn_like(keys[part])
             start = time.perf_counter()
             # Reading the count waits for the device, so the time is complete.
-            right += int((self.memory.recall(cues).index == self.memory.ids[part]).sum())
+            right += int((self.memory.recall(cues).index == ids[part]).sum())
             seconds += time.perf_counter() - start
-        total = self.repeats * len(rows)
-        metrics = {"recall": right / total, "cues_per_second": total / seconds, "stored": len(rows)}
-        self.log_dict(metrics, prog_bar=True, sync_dist=True)
-
-    def on_train_end(self) -> None:
-        """Lightning counts optimiser steps to decide when to save, and there are none."""
-        if isinstance(saver := self.trainer.checkpoint_callback, ModelCheckpoint):
-            self.trainer.save_checkpoint(Path(str(saver.dirpath)) / "last.ckpt")
+        shares = {"recall": right / len(rows)}
+        self.log_dict(shares, prog_bar=True, sync_dist=True, reduce_fx="sum")
+        totals = {"cues_per_second": len(rows) / seconds, "stored": float(len(keys))}
+        self.log_dict(totals, prog_bar=True, sync_dist=True, reduce_fx="min")  # the slowest process
 
     def configure_optimizers(self) -> None:
         pass
+
+
+def _ignore_placeholder(
+    module: NoisyRecall, state: dict[str, Tensor], prefix: str, *_: object
+) -> None:
+    """Load a checkpoint whether or not it has the placeholder."""
+    state[f"{prefix}placeholder"] = module.placeholder.detach()
