@@ -1,4 +1,4 @@
-# Unit-length features trained for a large certified radius. For the SDP: --model.method sdp.
+# Unit-length features trained for a large certified radius. --model.method is lp, cone or sdp.
 seed_everything: 0
 model:
   class_path: training.certified.Certified

@@ -22,13 +22,19 @@ class Certified(Run):
     radius_before: Tensor
 
     def __init__(
-        self, method: Literal["lp", "sdp"] = "lp", count: int = 10, dim: int = 16, lr: float = 3e-3
+        self,
+        method: Literal["lp", "cone", "sdp"] = "lp",
+        count: int = 10,
+        dim: int = 16,
+        lr: float = 3e-3,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
         self.method, self.count, self.dim, self.lr = method, count, dim, lr
         self.features, self.network = Features(dim), CSTLN(count + 1)
-        self.criterion = SDPRadius(self.network) if method == "sdp" else CertifiedMarginLoss(0.2)
+        self.criterion = (
+            SDPRadius(self.network) if method == "sdp" else CertifiedMarginLoss(0.2, method=method)
+        )
         self.radii, self.recalled = CatMetric(), CatMetric()
         self.register_buffer("radius_before", torch.tensor(torch.nan))
 

@@ -87,6 +87,10 @@ def certified(*options):
     assert logged["clean_recall"] == 1
 
 
+def certified_with_the_cone(*options):
+    certified("--model.method=cone", *options)
+
+
 def certified_with_the_sdp(*options):
     small = "--model.count=3", "--data.batch_size=6", "--trainer.limit_val_batches=1"
     _, logged = resumed(
@@ -102,7 +106,7 @@ def inference(*options):
     assert logged["cues_per_second"] > 0
 
 
-RUNS = [few_shot, continual, certified, certified_with_the_sdp, inference]
+RUNS = [few_shot, continual, certified, certified_with_the_cone, certified_with_the_sdp, inference]
 
 
 def test_every_config_is_tested():
