@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= .venv-oldest
+PYTEST := -m pytest --numprocesses logical --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint paper quality bench
+.PHONY: demo test test-oldest lint paper quality bench
 
 demo: .venv/.base
 	$(BIN)/torch-tln demo $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python $(PYTEST) $(ARGS)
+
+# The same tests with the oldest version of every dependency that pyproject.toml allows.
+test-oldest: $(OLDEST)/.dev
+	$(OLDEST)/bin/python $(PYTEST) $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -35,3 +41,12 @@ $(BIN)/pip:
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --editable ".[dev]"
 	touch $@ .venv/.base
+
+$(OLDEST)/bin/uv:
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install uv
+
+$(OLDEST)/.dev: pyproject.toml | $(OLDEST)/bin/uv
+	$(OLDEST)/bin/uv pip install --python $(OLDEST)/bin/python --resolution lowest-direct \
+		--upgrade --requirements pyproject.toml --extra dev --editable .
+	touch $@

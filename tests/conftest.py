@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import pytest
 import torch
@@ -18,6 +20,13 @@ settings.load_profile("seeded")
 DEVICES = ["cpu"]
 DEVICES += ["cuda"] if torch.cuda.is_available() else []
 DEVICES += ["mps"] if torch.backends.mps.is_available() else []
+
+
+def pytest_configure(config):
+    """Parallel workers inherit one thread each. With more, they only wait for each other."""
+    if config.getoption("numprocesses", None):
+        for library in ("OMP", "MKL", "OPENBLAS", "RAYON"):
+            os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)
