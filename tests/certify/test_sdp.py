@@ -116,5 +116,5 @@ def test_what_cannot_be_certified_is_refused():
         certify_equilibrium(network, [1, 0.5, 0, 0])
     with pytest.raises(ValueError, match="shape"):
         certify_equilibrium(network, [1, 1])
-    with pytest.raises(ValueError, match=r"limited to 16 neurons.*LP"):
+    with pytest.raises(ValueError, match=r"limited to 16 neurons.*lp"):
         certify_equilibrium(CSTLN(10**6), [0])
