@@ -20,9 +20,9 @@ class Run(LightningModule):
 
     def on_train_end(self) -> None:
         # One that was saved at this step stays: it can resume in mid-epoch, and a later one cannot.
-        if self.trainer.fast_dev_run or 0 < self.global_step == self._saved_step:
+        if 0 < self.global_step == self._saved_step:
             return
         for saver in self.trainer.checkpoint_callbacks:
-            if isinstance(saver, ModelCheckpoint):
+            if isinstance(saver, ModelCheckpoint) and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
                 path = saver.last_model_path or os.path.join(str(saver.dirpath), "last.ckpt")
                 self.trainer.save_checkpoint(path, saver.save_weights_only)
