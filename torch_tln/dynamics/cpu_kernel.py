@@ -130,7 +130,7 @@ def _known_attractor(y: np.ndarray, constants: np.ndarray) -> int:
 def _velocity(
     y: np.ndarray, h: float, k0: np.ndarray, constants: np.ndarray, u: np.ndarray, dy: np.ndarray
 ) -> None:
-    """Write the velocity at y + h k₀ to dy. The rates u [n + 2] have a zero at either end."""
+    """Write the velocity at y + h k₀ to dy. The rates go to u, between two zeros."""
     zero = total = y.dtype.type(0)
     for k in range(len(y)):
         dy[k] = y[k] + h * k0[k]
@@ -159,11 +159,14 @@ def _at_rest(dy: np.ndarray, constants: np.ndarray) -> bool:
 
 @helper()
 def _integrate(
-    y: np.ndarray, constants: np.ndarray, limit: int, u: np.ndarray, work: np.ndarray
+    y: np.ndarray, constants: np.ndarray, limit: int, work: np.ndarray
 ) -> tuple[int, int]:
-    """Step y in place until its end is known, and give that end and the number of steps."""
+    """Step y in place until its end is known, and give that end and the number of steps.
+
+    The rows of `work` after the first are scratch space.
+    """
     real, c = y.dtype.type, constants[C]
-    k1, k2, slope, k4 = work[0], work[1], work[2], work[3]
+    u, k1, k2, slope, k4 = work[1], work[2], work[3], work[4], work[5]
     _velocity(y, real(0), y, constants, u, k1)
     h = _stable_step(y, constants) / 4
     for count in range(1, limit + 1):
@@ -187,7 +190,7 @@ def _integrate(
                 return end, count
         if count >= PATIENCE:
             h = min(h, _stable_step(y, constants))
-        if count % PATIENCE == 0 and _at_rest(k1, constants):
+        if count % PATIENCE == 0 and _at_rest(k1[: len(y)], constants):
             return RESTING, count
     return MOVING, limit
 
@@ -224,8 +227,10 @@ def _settle(
     steps is remembered, and a row that repeats it gets its end without integration.
     """
     n = len(bias)
-    y, u = np.empty(n, bias.dtype), np.zeros(n + 2, bias.dtype)
-    work = np.empty((4, n), bias.dtype)
+    # LLVM takes a scalar loop, which sums in another order, if two arrays lie close together. One
+    # block with wide gaps keeps an answer from depending on where the allocator put them.
+    work = np.zeros((6, n + 66), bias.dtype)
+    y = work[0, :n]
     slowest, most_steps = -1, 0
     for row in range(start, stop):
         if not _load(product[row], bias, constants, y):
@@ -237,7 +242,7 @@ def _settle(
             if len(last):
                 _copy(last[slowest], y)
         elif end == MOVING:
-            end, steps = _integrate(y, constants, limit, u, work)
+            end, steps = _integrate(y, constants, limit, work)
             if steps > most_steps:
                 slowest, most_steps = row, steps
         ends[row] = end
