@@ -44,6 +44,7 @@ def ranges(count, grain):
     return sorted(seen)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="PyTorch does not lend its threads")
 @pytest.mark.parametrize(
     ("count", "grain", "parts"), [(10, 1, 3), (10, 5, 2), (9, 5, 1), (0, 1, 1)]
 )

@@ -94,7 +94,8 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int = 1) 
     the threads takes some tens of microseconds, so a grain should take longer than that.
 
     The threads are PyTorch's. They spin for a while after each of its operations, so a second pool
-    would have to compete with them for the cores.
+    would have to compete with them for the cores. PyTorch lends them from version 2.10 on; before
+    that, and in a forked process, there is one range.
     """
     parts = min(count // max(1, grain), torch.get_num_threads())
     parallel_for = _parallel_for() if parts > 1 and os.getpid() == _FIRST_PROCESS else None

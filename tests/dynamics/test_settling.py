@@ -188,7 +188,7 @@ def test_a_layer_that_settles_has_per_sample_gradients():
 
 def test_a_layer_that_settles_compiles_into_one_graph():
     layer, x = MemoryLayer(8, 5, encoder="pinv"), torch.randn(4, 6, 8)
-    for function in (layer, torch.vmap(layer, 1)):
+    for function in (layer, torch.vmap(lambda rows: layer(rows), 1)):
         compiled = torch.compile(function, fullgraph=True, backend="aot_eager")
         torch.testing.assert_close(compiled(x), function(x))
 

@@ -32,6 +32,8 @@ chain counts as having the drive -∞.
    ẏ ≤ -y - δx* + √2 Aρ, so it stays silent. This holds for any parameters.
 """
 
+from __future__ import annotations  # PyTorch 2.8 cannot trace the `|` of an inner signature.
+
 import math
 
 import torch

@@ -54,7 +54,8 @@ class Settled(NamedTuple):
 
 def attractor_of(chain: Chain, drive: Tensor) -> Tensor:
     """The attractor [B] of each drive [B, n], or -1. It can be compiled, exported and mapped."""
-    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+    # In PyTorch 2.8, `is_exporting()` is true under `torch.compile` too.
+    if torch.compiler.is_compiling() and not torch.compiler._is_exporting_flag:
         return _operator(drive.detach(), chain.epsilon, chain.delta, chain.c)
     return rowwise(partial(_attractor_of, chain), drive)
 
