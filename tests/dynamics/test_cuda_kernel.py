@@ -17,11 +17,13 @@ def as_if_on_a_gpu(monkeypatch):
     cuda_kernel._passes_check.cache_clear()
 
 
-@pytest.mark.parametrize(("real", "n", "capability"), [("fp32", 101, 80), ("fp64", 7, 90)])
+@pytest.mark.parametrize(
+    ("real", "n", "capability"), [("fp32", 101, 80), ("fp64", 7, 90), ("fp32", 4096, 90)]
+)
 def test_it_builds_for_a_gpu(real, n, capability, tmp_path, monkeypatch):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     rows, width = cuda_kernel.tile(n)
-    types = [f"*{real}"] * 3 + ["*i64", f"*{real}"] + ["i32"] * 4 + ["constexpr"] * 2
+    types = [f"*{real}"] * 3 + ["*i64", f"*{real}"] + ["i32"] * 3 + ["constexpr"] * 2
     signature = dict(zip(cuda_kernel.settle.arg_names, types, strict=True))
     source = triton.compiler.ASTSource(
         cuda_kernel.settle, signature, {"rows": rows, "width": width}
@@ -29,7 +31,7 @@ def test_it_builds_for_a_gpu(real, n, capability, tmp_path, monkeypatch):
     target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
     built = triton.compile(source, target, cuda_kernel.options(width))
     assert f".target sm_{capability}" in built.asm["ptx"]
-    assert len(built.asm["cubin"]) > 1000
+    assert 1000 < len(built.asm["cubin"]) < 1_000_000  # A larger one would take minutes to build.
 
 
 def test_it_is_checked_once_and_then_launched_once_per_call(interpreting):

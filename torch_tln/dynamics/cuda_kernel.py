@@ -48,8 +48,7 @@ def follow(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None) -> 
             bias.contiguous(),
             _constants(chain, product.dtype, product.device),
             ends,
-            product if last is None else last,
-            0 if last is None else 1,
+            torch.empty_like(product) if last is None else last,
             count,
             n,
             stepping.max_steps(chain, n),
@@ -96,13 +95,6 @@ def _passes_check(device: torch.device, dtype: torch.dtype, width: int) -> bool:
 
 
 @triton.jit
-def _at(y: tl.tensor, k: tl.tensor, n: tl.tensor, missing: tl.constexpr) -> tl.tensor:
-    """Each row's entries k, or `missing` beyond the ends of the chain."""
-    inside = (k >= 0) & (k < n)
-    return tl.where(inside, tl.gather(y, tl.where(inside, k, 0), 1), missing)
-
-
-@triton.jit
 def _largest(y: tl.tensor) -> tl.tensor:
     return tl.max(y, 1, keep_dims=True)
 
@@ -113,11 +105,12 @@ def _known_attractor(y: tl.tensor, k: tl.tensor, n: tl.tensor, constants: tl.ten
     y = tl.where(k < n, y, -INFINITY)
     p = _largest(y)
     centre = tl.min(tl.where(y == p, k, n), 1, keep_dims=True)
-    before, after = _at(y, centre - 1, n, -INFINITY), _at(y, centre + 1, n, -INFINITY)
+    before = _largest(tl.where(k == centre - 1, y, -INFINITY))
+    after = _largest(tl.where(k == centre + 1, y, -INFINITY))
     side = tl.where(after >= before, 1, -1)
-    a2, a = _at(y, centre - 2 * side, n, -INFINITY), tl.minimum(before, after)
-    q, q2 = tl.maximum(before, after), _at(y, centre + 2 * side, n, -INFINITY)
     place = (k - centre) * side
+    a2, a = _largest(tl.where(place == -2, y, -INFINITY)), tl.minimum(before, after)
+    q, q2 = tl.maximum(before, after), _largest(tl.where(place == 2, y, -INFINITY))
     far = _largest(tl.where((place < -1) | (place > 2), y, -INFINITY))
 
     if bend > 0:
@@ -133,11 +126,22 @@ def _known_attractor(y: tl.tensor, k: tl.tensor, n: tl.tensor, constants: tl.ten
 
 
 @triton.jit
-def _velocity(y: tl.tensor, k: tl.tensor, n: tl.tensor, constants: tl.tensor) -> tl.tensor:
-    u = tl.maximum(y, 0)
+def _velocity(
+    y: tl.tensor, k: tl.tensor, length: tl.tensor, scratch: tl.tensor, constants: tl.tensor
+) -> tl.tensor:
+    """Neighbours exchange their rates through memory, at the addresses `scratch` [rows, width].
+
+    `tl.gather` would do it in registers, but its code grows with the square of the width, and
+    takes minutes to compile from a thousand neurons on.
+    """
+    u, present = tl.maximum(y, 0), k < length
+    tl.store(scratch, u, present)
+    tl.debug_barrier()
+    beside = tl.load(scratch - 1, present & (k > 0), 0) + tl.load(scratch + 1, k + 1 < length, 0)
+    tl.debug_barrier()
     others = tl.load(constants + INHIBITION) * (u - tl.sum(u, 1, keep_dims=True))
-    neighbours = tl.load(constants + RELIEF) * (_at(u, k - 1, n, 0) + _at(u, k + 1, n, 0))
-    return tl.where(k < n, others + neighbours + tl.load(constants + C) - y, 0)
+    dy = others + tl.load(constants + RELIEF) * beside + tl.load(constants + C) - y
+    return tl.where(present, dy, 0)
 
 
 @triton.jit
@@ -148,7 +152,7 @@ def _stable_step(y: tl.tensor, constants: tl.tensor) -> tl.tensor:
 
 # One build serves all calls with the same tile, so that it is the one that was checked.
 @triton.jit(
-    do_not_specialize=["keep_last", "batch", "n", "limit"],
+    do_not_specialize=["batch", "n", "limit"],
     do_not_specialize_on_alignment=["product", "bias", "constants", "ends", "last"],
 )
 def settle(
@@ -157,7 +161,6 @@ def settle(
     constants: tl.tensor,
     ends: tl.tensor,
     last: tl.tensor,
-    keep_last: tl.tensor,
     batch: tl.tensor,
     n: tl.tensor,
     limit: tl.tensor,
@@ -166,7 +169,8 @@ def settle(
 ) -> None:
     row = tl.program_id(0).to(tl.int64) * rows + tl.arange(0, rows)[:, None]
     k = tl.broadcast_to(tl.arange(0, width)[None, :], (rows, width))
-    present = (row < batch) & (k < n)
+    length, scratch = tl.where(row < batch, n, 0), last + row * n + k
+    present = k < length
     y = tl.load(product + row * n + k, present, 0) + tl.load(bias + k, present, 0)
 
     size = _largest(tl.where(tl.abs(y) < INFINITY, tl.abs(y), INFINITY))
@@ -174,16 +178,16 @@ def settle(
     y = tl.where(usable, y, 0) / tl.maximum(size / tl.load(constants + HUGE), 1)
     end = tl.where(usable, _known_attractor(y, k, n, constants), NOT_FINITE)
 
-    k1, h = _velocity(y, k, n, constants), _stable_step(y, constants) / 4
+    k1, h = _velocity(y, k, length, scratch, constants), _stable_step(y, constants) / 4
     count = tl.full((), 0, tl.int32)
     while (tl.max((end == MOVING).to(tl.int32)) > 0) & (count < limit):
         count += 1
         h = tl.where(end == MOVING, h, 0)
-        k2 = _velocity(y + 0.5 * h * k1, k, n, constants)
-        k3 = _velocity(y + 0.75 * h * k2, k, n, constants)
+        k2 = _velocity(y + 0.5 * h * k1, k, length, scratch, constants)
+        k3 = _velocity(y + 0.75 * h * k2, k, length, scratch, constants)
         slope = (2 * k1 + 3 * k2 + 4 * k3) / 9
         proposal = y + h * slope
-        k4 = _velocity(proposal, k, n, constants)
+        k4 = _velocity(proposal, k, length, scratch, constants)
         distance = tl.abs(slope - k2) + tl.abs(slope - 0.5 * (k1 + k4))
         spread = _largest(distance / (tl.abs(proposal) + tl.load(constants + C)))
         error = spread * h / tl.load(constants + TOLERANCE)
@@ -197,4 +201,4 @@ def settle(
             end = tl.where((end == MOVING) & rests, RESTING, end)
 
     tl.store(ends + row, end, row < batch)
-    tl.store(last + row * n + k, y, present & (end < 0) & (keep_last != 0))
+    tl.store(scratch, y, present)
