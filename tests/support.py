@@ -101,12 +101,16 @@ def on_ranks(work, count, folder):
     torch.multiprocessing.spawn(_rank, (work, count, folder), nprocs=count)
 
 
-def _rank(rank, work, count, folder):
+def join_group(rank, count, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
     torch.distributed.init_process_group(
         "gloo", f"file://{folder}/store", timedelta(seconds=120), world_size=count, rank=rank
     )
+
+
+def _rank(rank, work, count, folder):
+    join_group(rank, count, folder)
     torch.manual_seed(rank)
     work(rank, folder)
     torch.distributed.barrier()

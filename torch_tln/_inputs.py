@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -77,8 +77,8 @@ def _refuse_misread(name: str, data: Any) -> None:
         items = [item for part in items if isinstance(part, list | tuple) for item in part]
         items = items[:1] if items and isinstance(items[0], numbers.Number) else items
     if isinstance(data, Dataset | DataLoader | Iterator):
-        plain_rows = isinstance(data, Dataset) and not isinstance(data, IterableDataset)
-        items = [data[0]] if plain_rows and isinstance(data, Sized) and len(data) else [{}]
+        indexed = isinstance(data, Dataset) and not isinstance(data, IterableDataset)
+        items = [cast(Any, data)[0]] if indexed and isinstance(data, Sized) and len(data) else [{}]
         if isinstance(items[0], Mapping) or (isinstance(items[0], tuple) and len(items[0]) > 1):
             source = "loader" if not isinstance(data, Dataset) else "DataLoader(dataset, 256)"
             raise ValueError(

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -21,9 +22,16 @@ from torch_tln.codec import ENCODERS, Encoder
 from torch_tln.dynamics import CSTLN
 from torch_tln.dynamics.solver import SolverLike
 from torch_tln.recall import direct
-from torch_tln.recall.answers import Entries, Neighbours, Recall, number_or_default, or_default
+from torch_tln.recall.answers import (
+    Entries,
+    Neighbours,
+    Recall,
+    labels_or_default,
+    number_or_default,
+    or_default,
+)
 from torch_tln.recall.asking import AskingModule
-from torch_tln.storage import files
+from torch_tln.storage import files, parts
 from torch_tln.storage.bank import Bank
 from torch_tln.storage.contents import Rows
 from torch_tln.storage.distributed import gathered
@@ -109,16 +117,9 @@ class AssociativeMemory(AskingModule):
     @uncompiled
     def update(self, ids: Ids, *, values: Data | None = None, labels: Labels | None = None) -> None:
         """Give stored patterns new values or labels. Their ids, keys and radii stay."""
-
-        def prepare() -> tuple[Any, ...]:
-            layout = self.own_bank.layout
-            wanted = plain(layout.ids(ids)).flatten()
-            if len(wanted) and values is None and labels is None:
-                raise ValueError("There is nothing to update. Give values=, labels= or both.")
-            return wanted, *layout.attached(len(wanted), values, labels)
-
         with updating(self.device):
-            self._bank.update(*gathered(self, prepare)[0])
+            changes, _ = gathered(self, lambda: self.own_bank.layout.changes(ids, values, labels))
+            self._bank.update(*changes)
 
     @uncompiled
     def forget(self, ids: Ids) -> None:
@@ -191,16 +192,14 @@ class AssociativeMemory(AskingModule):
             return torch.compiler.disable(self.classify)(cues, **options)
         bank, lock = self._open()
         with lock:
-            kind, (batch, seen) = bank.layout.label_type, self._cues(bank, cues, mask)
-            if kind is None and len(bank.contents):
-                raise ValueError("The memory has no labels. Give them to store(), or to update().")
+            kind = bank.layout.label_type or bank.layout.require_labels(len(bank.contents))
+            batch, seen = self._cues(bank, cues, mask)
             inputs = [batch.rows, seen, as_limits(within)]
-            ids, numbers = self._ask("classify", bank, inputs, [(torch.long,)] * 2)
-            if kind is str or (kind is None and not isinstance(default, int | Tensor)):
-                names = [default if name is None else name for name in bank.contents.labels_of(ids)]
-                return shaped(names, str, batch.lead, ids.device)
-        ids, numbers = self._sent_to(cues, ids.reshape(batch.lead), numbers.reshape(batch.lead))
-        return number_or_default(numbers, ids >= 0, default)
+            results = self._ask("classify", bank, inputs, [(torch.long,)] * 2)
+            ids, numbers = self._sent_to(cues, *(result.reshape(batch.lead) for result in results))
+            if kind is int:
+                return number_or_default(numbers, ids >= 0, default)
+            return labels_or_default(bank.contents.labels_of(ids), kind, ids >= 0, default)
 
     def search(self, cues: Data, k: int, *, mask: Data | None = None) -> Neighbours:
         """The `k` nearest keys, exactly and with any encoder; the oldest first among equals."""
@@ -300,8 +299,11 @@ class AssociativeMemory(AskingModule):
         sync: bool = True,
         device: torch.device | str | None = None,
     ) -> Self:
-        """Read what `save` wrote. If it had an encoder of your own, pass a new one of that kind."""
-        state = files.read(path)
+        """Read what `save` wrote, or the folder of a `ShardedMemory`.
+
+        If the memory had an encoder of your own, pass a new one of that kind.
+        """
+        state, _ = parts.read(Path(path).expanduser())
         header = Header.read(state["header"])
         if encoder is None and header.encoder not in ENCODERS:
             raise ValueError(f"{path} was saved with a {header.encoder}; pass one as `encoder`.")

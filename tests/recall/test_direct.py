@@ -150,6 +150,10 @@ def test_a_default_broadcasts_and_takes_the_strangers_gradient(metric):
             memory(cues, within=0.3, default=bad)
 
 
+def test_a_default_works_for_one_cue_and_one_number():
+    assert nearest(torch.eye(2), [5, 6], value_shape=())([9, 9], within=1, default=7) == 7
+
+
 def test_a_stranger_gets_the_default_label():
     cues = torch.tensor([[1.0, 0], [-5, -5]])
     numbers, names = (nearest(torch.eye(2), labels=labels) for labels in ([-1, 1], ["a", "b"]))

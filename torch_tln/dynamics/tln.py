@@ -1,11 +1,15 @@
 """The threshold-linear network dx/dt = -x + relu(W x + θ)."""
 
+from typing import Any, Self
+
 import torch
 from torch import Tensor, nn
 
-from torch_tln._inputs import Data, as_tensor, require_finite
+from torch_tln._inputs import Data, as_tensor, positive, require_finite
 from torch_tln._numerics import compute_dtype
 from torch_tln.dynamics import equilibria
+from torch_tln.dynamics.chain import Chain
+from torch_tln.dynamics.graphs import as_edges
 from torch_tln.dynamics.solver import FIXED, Solver, SolverLike
 
 
@@ -127,6 +131,23 @@ class TLN(Network):
                 self.register_parameter(name, nn.Parameter(tensor.clone()))
             else:
                 self.register_buffer(name, tensor.clone())
+
+    @classmethod
+    def from_graph(
+        cls, adjacency: Any, *, epsilon: float = 0.25, delta: float = 0.5, theta: float = 1.0
+    ) -> Self:
+        """The combinatorial network of a directed graph, after Curto, Morrison and others.
+
+        Wⱼᵢ = -1 + ε if there is an edge from i to j, -1 - δ if there is none, and Wᵢᵢ = 0.
+
+        Args:
+            adjacency: An array [n, n] whose entry [i, j] is positive for an edge from i to j, or a
+                NetworkX graph, whose neurons are in the order of its nodes. Weights are ignored.
+        """
+        chain, edges = Chain(epsilon, delta, positive("theta", theta)), as_edges(adjacency)
+        dtype = torch.float64 if getattr(adjacency, "dtype", None) is torch.float64 else None
+        weight = torch.full(edges.shape, -1 - chain.delta, dtype=dtype, device=edges.device)
+        return cls(weight.masked_fill(edges.T, -1 + chain.epsilon).fill_diagonal_(0), chain.c)
 
     def drive(self, x: Tensor) -> Tensor:
         self._check_width(x)

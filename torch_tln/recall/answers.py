@@ -47,7 +47,7 @@ class Entries(NamedTuple):
 
 def or_default(value: Tensor, found: Tensor, default: Data | float | None) -> Tensor:
     """`value` [..., *form] where a cue was `found` [...], and `default` or zeros elsewhere."""
-    found = found.reshape(*found.shape, *[1] * (value.ndim - found.ndim))
+    found = found.reshape((*found.shape, *[1] * (value.ndim - found.ndim)))
     if default is None or isinstance(default, int | float):
         return torch.where(found, value, default or 0)
     other = (
@@ -60,6 +60,16 @@ def or_default(value: Tensor, found: Tensor, default: Data | float | None) -> Te
             f"{tuple(value.shape)}. Give one value for all cues, or one per cue."
         )
     return torch.where(found, value, other.to(value.device))
+
+
+def labels_or_default(found: Any, kind: type | None, known: Tensor, default: Any) -> Any:
+    """A flat list of labels in the shape of `known`. An empty memory's kind is the default's."""
+    if kind is int or (kind is None and isinstance(default, int | Tensor)):
+        return number_or_default(
+            labels.shaped(found, int, known.shape, known.device), known, default
+        )
+    names = [default if name is None else name for name in found]
+    return labels.shaped(names, str, known.shape, known.device)
 
 
 def number_or_default(numbers: Tensor, found: Tensor, default: Any) -> Tensor:

@@ -19,6 +19,8 @@ from torch_tln.storage.layout import DTYPES, Layout
 from torch_tln.storage.lock import Lock
 from torch_tln.storage.rollback import rollback
 
+EMPTY = "The memory is empty. Call store() first."
+
 
 class Bank:
     """The `contents` of a memory, and the chain, the encoder and the decoder that grow with them.
@@ -46,7 +48,7 @@ class Bank:
 
     def require_patterns(self) -> None:
         if len(self.contents) == 0:
-            raise ValueError("The memory is empty. Call store() first.")
+            raise ValueError(EMPTY)
 
     @contextmanager
     def changing(self) -> Iterator[None]:
@@ -162,17 +164,18 @@ def empty(layout: Layout) -> Contents:
 
 def converted(ids: Tensor, rows: Rows, next_id: int, layout: Layout) -> Contents:
     """A copy of the rows on the layout's device and in its dtype. It warns of any rounding."""
-    device, dtype, columns, rounded = layout.device, layout.dtype, [], []
-    for name, old in ("keys", rows.keys), ("values", rows.values):
-        new = old
-        if old is not None:
-            new = old.to(dtype).to(device, copy=old.dtype == dtype).contiguous()
-            require_finite(f"The stored {name}", new)
-            if loss := rounding(old, new):
-                rounded.append(f"{loss} in the stored {name}")
-        columns.append(new)
-    labels = None if device.type == "meta" else rows.labels
-    after = Contents.of(ids.to(device, copy=True), Rows(*columns, labels), next_id, layout.metric)
+    device, dtype, rounded = layout.device, layout.dtype, []
+
+    def copy(name: str, old: Tensor) -> Tensor:
+        new = old.to(dtype).to(device, copy=old.dtype == dtype).contiguous()
+        require_finite(f"The stored {name}", new)
+        if loss := rounding(old, new):
+            rounded.append(f"{loss} in the stored {name}")
+        return new
+
+    values = None if rows.values is None else copy("values", rows.values)
+    copies = Rows(copy("keys", rows.keys), values, None if device.type == "meta" else rows.labels)
+    after = Contents.of(ids.to(device, copy=True), copies, next_id, layout.metric)
     if rounded:
         warnings.warn(
             f"Casting the memory to {dtype} rounded {', and '.join(rounded)}. It now answers and "

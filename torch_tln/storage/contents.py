@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_tln._numerics import is_abstract
 from torch_tln.search.space import Space, directions
-from torch_tln.storage.labels import Label, kind_of
-from torch_tln.storage.ledger import Ledger, digests
+from torch_tln.storage.labels import Label, kind_of, numbered
+from torch_tln.storage.ledger import Ledger, digests, planned
 from torch_tln.storage.rows import extended, without_first
 
 
@@ -78,14 +78,18 @@ class Contents:
             else position
         )
 
+    def holds(self, ids: Tensor) -> Tensor:
+        """Whether each of these ids is stored."""
+        return (self.ids_at(self._places(ids)) == ids) & (ids >= 0)
+
     def rows_of(self, ids: Tensor, blank: bool = False) -> Tensor:
         """The rows of these ids; with `blank`, -1 for -1."""
-        position = torch.searchsorted(self.ids, ids.contiguous()).clamp(max=len(self) - 1)
-        position = position.where(ids >= 0, -1)
-        known = (self.ids_at(position) == ids) & (blank | (ids >= 0))
-        if not is_abstract(ids) and not known.all():
+        if not is_abstract(ids) and not (known := self.holds(ids) | (blank & (ids == -1))).all():
             raise ValueError(unknown_id(int(ids[~known][0])))
-        return position
+        return self._places(ids).where(ids >= 0, -1)
+
+    def _places(self, ids: Tensor) -> Tensor:
+        return torch.searchsorted(self.ids, ids.contiguous()).clamp(max=len(self) - 1)
 
     def labels_of(self, ids: Tensor) -> list[Any]:
         """The labels of these ids, and None for -1."""
@@ -93,10 +97,7 @@ class Contents:
 
     def classes(self) -> Tensor:
         """A number [M] for each row, from 0 up, that is the same where the labels are."""
-        numbers: dict[Label, int] = {}
-        return self.ids.new_tensor(
-            [numbers.setdefault(label, len(numbers)) for label in self.labels_of(self.ids)]
-        )
+        return self.ids.new_tensor(numbered(self.labels_of(self.ids)))
 
     def checksum(self) -> int:
         """A hash of the rows that does not depend on how they came to be stored."""
@@ -140,7 +141,10 @@ class Contents:
         if len(self) and len(rows.keys):
             require_labels(self.label_type, rows.labels)
         hashes = digests(rows.keys)
-        plan = self.ledger.plan(hashes, self.ids, capacity)
+        if known := self.ledger.known(hashes):
+            places = self.rows_of(self.ids.new_tensor(list(known.values())))
+            known = dict(zip(known, places.tolist(), strict=True))
+        plan = planned(hashes, known, len(self), capacity)
         ids = torch.arange(self.next_id, self.next_id + len(plan.fresh), device=self.ids.device)
         with self.appending(
             ids, picked(rows, plan.fresh), [hashes[row] for row in plan.fresh], plan.evicted
@@ -228,8 +232,8 @@ class Contents:
 
 
 def picked(rows: Rows, which: list[int]) -> Rows:
-    """Some of the rows, given by rising numbers."""
-    if len(which) == len(rows.keys):
+    """Some of the rows. All of them in their order are not copied."""
+    if which == list(range(len(rows.keys))):
         return rows
     values = None if rows.values is None else rows.values[which]
     return Rows(rows.keys[which], values, rows.labels and [rows.labels[row] for row in which])
@@ -237,11 +241,19 @@ def picked(rows: Rows, which: list[int]) -> Rows:
 
 def require_labels(kind: type | None, labels: list[Label] | None) -> None:
     """New labels must be like those of the patterns that stay."""
-    names = {int: "integer labels", str: "string labels", None: "no labels"}
+    names: dict[type | None, str] = {int: "integer labels", str: "string labels", None: "no labels"}
     if (given := kind_of(labels or ())) is not kind:
         raise ValueError(
             f"The stored patterns have {names[kind]}, but these have {names[given]}. All need the "
             "same kind; update(memory.ids, labels=...) gives new labels to all at once."
+        )
+
+
+def require_directions(keys: Tensor) -> None:
+    if not is_abstract(keys) and not keys.any(1).all():
+        raise ValueError(
+            f"A pattern that is all zeros in {keys.dtype} has no direction, so the cosine metric "
+            'cannot hold it. Leave it out, or use metric="l2".'
         )
 
 
@@ -264,10 +276,6 @@ def _columns(ids: Tensor, rows: Rows, cosine: bool) -> dict[str, Tensor]:
     if rows.values is not None:
         columns["values"] = rows.values
     if cosine:
-        if not is_abstract(rows.keys) and not rows.keys.any(1).all():
-            raise ValueError(
-                f"A pattern that is all zeros in {rows.keys.dtype} has no direction, so metric="
-                '"cosine" cannot hold it. Leave it out, or use metric="l2".'
-            )
+        require_directions(rows.keys)
         columns["directions"] = directions(rows.keys)
     return columns

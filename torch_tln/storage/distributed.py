@@ -1,7 +1,7 @@
 """Keep the memories of several processes identical, and notice when they are not."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch_tln.storage.labels import kind_of
 from torch_tln.storage.module import BankModule
 
-Result = TypeVar("Result")
+#: What bad input raises. A warning is raised where the caller has made warnings errors.
+REFUSALS = (ValueError, TypeError, OSError, Warning)
 
 
 def gathered(
@@ -18,50 +19,51 @@ def gathered(
 ) -> tuple[tuple[Any, ...], slice]:
     """The columns that `prepare` gives on every rank, joined in rank order, and this rank's rows.
 
-    If the ranks' memories differ, all ranks raise.
+    If `prepare` refuses its input on one rank, or the ranks' memories differ, all ranks raise and
+    none waits for ever.
     """
     if not (memory.sync and _has_peers()):
         return prepare(), slice(None)
-    summaries, messages = zip(*agreed(lambda: (_summary(memory), on_host(prepare()))), strict=True)
+    message: Any
+    try:
+        own = prepare()
+        message = tuple(c.to("cpu", copy=True) if isinstance(c, Tensor) else c for c in own)
+    except REFUSALS as error:
+        message = Refusal.of(error)
+    summaries, messages = zip(*_exchanged((_summary(memory), message)), strict=True)
+    raise_refusals(messages)
     _require_equal("The memory", summaries)
     return joined(messages, dist.get_rank(), memory.device)
 
 
-def agreed(work: Callable[[], Result], group: Any = None) -> list[Result]:
-    """What `work` gives on each rank. If it refuses on one, all raise and none waits for ever."""
-    message: Any
-    try:
-        message = work()
-    except (ValueError, TypeError, OSError, Warning) as error:
-        message = _Refusal(OSError if isinstance(error, OSError) else ValueError, str(error))
-    messages = _exchanged(message, group)
-    for rank, received in enumerate(messages):
-        if isinstance(received, _Refusal):
-            raise received.kind(f"On rank {rank}: {received.text}")
-    return messages
+class Refusal(NamedTuple):
+    """An error on one rank, on its way to all of them."""
 
-
-class _Refusal(NamedTuple):
     kind: type[Exception]
     text: str
 
+    @staticmethod
+    def of(error: Exception) -> "Refusal":
+        return Refusal(type(error) if isinstance(error, OSError) else ValueError, str(error))
 
-def on_host(columns: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Copies that travel without the rest of their storage."""
-    return tuple(c.to("cpu", copy=True) if isinstance(c, Tensor) else c for c in columns)
+
+def raise_refusals(messages: Sequence[object]) -> None:
+    for rank, message in enumerate(messages):
+        if isinstance(message, Refusal):
+            raise message.kind(f"On rank {rank}: {message.text}")
 
 
 def joined(
     messages: Sequence[tuple[Any, ...]], rank: int, device: torch.device
 ) -> tuple[tuple[Any, ...], slice]:
-    """Join the ranks' columns (tensors, lists of labels or None), and find one rank's rows."""
+    """Join the ranks' columns (tensors, lists or None), and find one rank's rows."""
     start = sum(len(message[0]) for message in messages[:rank])
     columns: list[Any] = []
     for parts in zip(*([m for m in messages if len(m[0])] or messages[:1]), strict=True):
         if len({part is None for part in parts}) > 1:
             raise ValueError("Some ranks gave values or labels, and others none. Give them on all.")
         if isinstance(parts[0], list):
-            columns.append([label for part in parts for label in part])
+            columns.append([item for part in parts for item in part])
             kind_of(columns[-1])
         else:
             columns.append(None if parts[0] is None else torch.cat(parts).to(device))

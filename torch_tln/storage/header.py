@@ -44,7 +44,7 @@ class Header:
         entries = {"version": self.version, **vars(self)}
         if self.version == 1:
             del entries["metric"], entries["labels"]
-        return torch.from_numpy(np.frombuffer(json.dumps(entries).encode(), np.uint8).copy())
+        return text_tensor(json.dumps(entries))
 
     @staticmethod
     def read(tensor: Tensor) -> "Header":
@@ -59,6 +59,10 @@ class Header:
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"The memory's header is damaged ({error!r}).") from error
         raise ValueError(newer_format(version))
+
+
+def text_tensor(text: str) -> Tensor:
+    return torch.from_numpy(np.frombuffer(text.encode(), np.uint8).copy())
 
 
 def newer_format(version: int) -> str:

@@ -39,6 +39,12 @@ def kind_of(labels: Iterable[Label]) -> type | None:
     return kinds.pop() if kinds else None
 
 
+def numbered(labels: Iterable[Label]) -> list[int]:
+    """A number for each label, from 0 up, that is the same where the labels are."""
+    numbers: dict[Label, int] = {}
+    return [numbers.setdefault(label, len(numbers)) for label in labels]
+
+
 def shaped(
     labels: Sequence[Label | None], kind: type | None, lead: tuple[int, ...], device: torch.device
 ) -> Any:

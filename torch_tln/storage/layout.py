@@ -12,7 +12,7 @@ from torch_tln._inputs import Batch, Data
 from torch_tln._numerics import compute_dtype, is_abstract
 from torch_tln._transforms import plain
 from torch_tln.search.space import METRICS
-from torch_tln.storage.contents import Rows
+from torch_tln.storage.contents import Rows, require_directions
 from torch_tln.storage.labels import Label, Labels, as_labels
 
 DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
@@ -64,6 +64,8 @@ class Layout(NamedTuple):
     ) -> tuple[Batch, Rows]:
         """Checked patterns, as they came and as they are stored."""
         keys = _inputs.to_store("The patterns", patterns, self.shape, self.device, self.dtype)
+        if values is None and self.value_shape is not None and len(keys.rows) == 0:
+            values = []
         if values is None and self.value_shape is not None:
             raise ValueError(
                 f"This memory has value_shape={self.value_shape}, but got no values. Give both or "
@@ -77,6 +79,8 @@ class Layout(NamedTuple):
                 "one flat batch.",
                 stacklevel=6,
             )
+        if self.metric == "cosine":
+            require_directions(keys.rows)
         return keys, Rows(keys.rows, *self.attached(len(keys.rows), values, labels))
 
     def attached(
@@ -97,6 +101,21 @@ class Layout(NamedTuple):
                 f"Got {count} patterns and {len(given.rows)} values. Give one for each."
             )
         return given.rows, as_labels(labels, count)
+
+    def changes(
+        self, ids: Ids, values: Data | None, labels: Labels | None
+    ) -> tuple[Tensor, Tensor | None, list[Label] | None]:
+        """The checked arguments of an update."""
+        wanted = plain(self.ids(ids)).flatten()
+        if len(wanted) and values is None and labels is None:
+            raise ValueError("There is nothing to update. Give values=, labels= or both.")
+        return wanted, *self.attached(len(wanted), values, labels)
+
+    def require_labels(self, count: int) -> type | None:
+        """The type of the labels of `count` stored patterns."""
+        if self.label_type is None and count:
+            raise ValueError("The memory has no labels. Give them to store(), or to update().")
+        return self.label_type
 
     def ids(self, ids: Ids) -> Tensor:
         wanted = _inputs.as_tensor("ids", list(ids) if isinstance(ids, set) else ids)

@@ -3,7 +3,6 @@
 import hashlib
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_tln._numerics import chunks, compute_dtype
@@ -28,25 +27,27 @@ class Plan(NamedTuple):
     evicted: int
 
 
+def planned(batch: list[bytes], known: dict[bytes, int], count: int, capacity: int | None) -> Plan:
+    """For a batch of hashes, of which those `known` are at these places among `count` rows."""
+    known, fresh, positions, total, evicted = dict(known), [], [], count, 0
+    for row, digest in enumerate(batch):
+        if known.get(digest, -1) < evicted:
+            fresh.append(row)
+            known[digest], total = total, total + 1
+            evicted = max(0, total - (capacity or total))
+        positions.append(known[digest])
+    return Plan(fresh, positions, evicted)
+
+
 class Ledger:
     """The id of each stored key, by the key's hash."""
 
     def __init__(self, keys: Tensor, ids: Tensor) -> None:
         self._ids = dict(zip(digests(keys), ids.tolist(), strict=True))
 
-    def plan(self, batch: list[bytes], ids: Tensor, capacity: int | None) -> Plan:
-        known = {digest: self._ids[digest] for digest in batch if digest in self._ids}
-        if known:
-            rows = torch.searchsorted(ids, ids.new_tensor(list(known.values())))
-            known = dict(zip(known, rows.tolist(), strict=True))
-        fresh, positions, total, evicted = [], [], len(ids), 0
-        for row, digest in enumerate(batch):
-            if known.get(digest, -1) < evicted:
-                fresh.append(row)
-                known[digest], total = total, total + 1
-                evicted = max(0, total - (capacity or total))
-            positions.append(known[digest])
-        return Plan(fresh, positions, evicted)
+    def known(self, batch: list[bytes]) -> dict[bytes, int]:
+        """The ids of those hashes that are stored."""
+        return {digest: self._ids[digest] for digest in batch if digest in self._ids}
 
     def record(self, added: dict[bytes, int], keys: Tensor, ids: Tensor) -> None:
         """Note the new patterns, and drop the evicted `keys` with their `ids`."""
