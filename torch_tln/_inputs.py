@@ -49,6 +49,8 @@ def as_shape(name: str, shape: Any) -> tuple[int, ...]:
 
 def as_tensor(name: str, data: Any) -> Tensor:
     """A real, dense tensor with the data's own precision."""
+    if type(data) is Tensor and data.layout is torch.strided and not data.is_complex():
+        return data
     if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
         if len({row.shape for row in data}) > 1:
             raise ValueError(f"The tensors in {name} differ in shape; give them all one shape.")
@@ -117,7 +119,10 @@ def as_batch(
 ) -> Batch:
     """Split `[..., *shape]` into rows. Does not copy a tensor that is already in the right form."""
     tensor = as_tensor(name, data)
-    size = math.prod(shape)
+    size, split = math.prod(shape), tensor.ndim - len(shape)
+    if tensor.dtype is dtype and tensor.shape[split:] == shape and tensor.device == device:
+        rows = tensor if split == 1 == len(shape) else tensor.reshape(-1, size)
+        return Batch(rows, tuple(tensor.shape[:split]), shape)
     if tensor.ndim == 1 and not is_abstract(tensor) and len(tensor) == 0:
         tensor = tensor.reshape(0, *shape)
     for form in _forms(shape):

@@ -51,7 +51,8 @@ def dot_error(length: int, dtype: torch.dtype) -> float:
 
 def is_abstract(tensor: Tensor) -> bool:
     """Whether the values cannot be read: under `torch.export`, or a fake or meta tensor."""
-    return torch.compiler.is_exporting() or isinstance(tensor, FakeTensor) or tensor.is_meta
+    fake = type(tensor) is not Tensor and isinstance(tensor, FakeTensor)
+    return fake or tensor.is_meta or torch.compiler.is_exporting()
 
 
 def chunks(count: int, width: int) -> Iterator[slice]:
@@ -61,16 +62,20 @@ def chunks(count: int, width: int) -> Iterator[slice]:
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    active = device.type != "meta" and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if active else nullcontext()
+    kind = device.type
+    active = kind != "meta" and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else nullcontext()
 
 
 def rows_at(matrix: Tensor, position: Tensor) -> Tensor:
     """The rows `position` [B] of a matrix, bit for bit, and zeros for -1."""
-    if len(matrix) == 0:
+    if matrix.shape[0] == 0:
         return matrix.new_zeros(position.shape[0], matrix.shape[1])
-    if not is_abstract(position) and position.is_cpu and position.numpy().min(initial=0) >= 0:
-        return matrix.index_select(0, position)  # On the host, looking is cheaper than masking.
+    if position.is_cpu and not is_abstract(position):
+        try:  # The host checks each index in any case, which spares a pass for the usual batch.
+            return matrix.index_select(0, position)
+        except (IndexError, RuntimeError):
+            pass
     return matrix.index_select(0, position.clamp(min=0)).masked_fill_(position[:, None] < 0, 0)
 
 

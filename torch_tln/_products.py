@@ -24,15 +24,18 @@ PRODUCTS = frozenset(
     | {"tensordot", "inner", "linalg_matmul", "linalg_multi_dot", "linalg_vecdot", "linalg_pinv"}
     | {"cdist", "_cdist_forward", "_euclidean_dist"}
 )
+#: What `torch.backends.*.matmul.fp32_precision` reads, without the detour that doubles its cost.
+_precision = getattr(torch._C, "_get_fp32_precision_getter", None)
 
 
 def is_reduced(device: torch.device) -> bool:
     """Whether the process lets float32 products on this device run in TF32 or bfloat16."""
-    library: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    try:
-        return library.matmul.fp32_precision not in ("ieee", "none")
-    except AttributeError:  # Before version 2.9, PyTorch has one setting for all devices.
+    if _precision is None:  # Before version 2.9, PyTorch has one setting for all devices.
         return torch.get_float32_matmul_precision() != "highest"
+    return _precision("cuda" if device.type == "cuda" else "mkldnn", "matmul") not in (
+        "ieee",
+        "none",
+    )
 
 
 def exact_products(device: torch.device) -> AbstractContextManager[Any]:

@@ -43,9 +43,10 @@ def rowwise(function: Callable[..., Result], *rows: Tensor | None) -> Result:
     is that too, or [1, ...] for all rows, or None. It gives one or more tensors [B, ...].
     """
     refuse_tracing()
-    rows = tuple(row.detach() if row is not None and row.requires_grad else row for row in rows)
     if not transformed():
-        return function(*rows)
+        return function(
+            *[row.detach() if row is not None and row.requires_grad else row for row in rows]
+        )
     return _Rowwise.apply(function, *(row if row is None else row.detach() for row in rows))
 
 

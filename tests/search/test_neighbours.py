@@ -323,11 +323,8 @@ def test_a_forked_worker_searches_the_screen_that_it_inherits(images):
     assert torch.equal(next(iter(loader)), expected)
 
 
-@pytest.mark.parametrize("rows", [1, 20])
-def test_the_traceable_search_takes_a_mask_and_an_exclusion(rows):
+def test_the_traceable_and_the_exhaustive_search_span_several_tiles():
     keys, cues = torch.randn(2500, 12), torch.randn(20, 12)
-    mask = torch.rand(rows, 12) < 0.7
-    order = ((cues[:, None] - keys).double() * mask[:, None]).norm(dim=2).argsort()
-    assert torch.equal(nearest_traceable(cues, keys, mask), order[:, 0])
-    assert torch.equal(nearest_traceable(cues, keys, mask, order[:, 0]), order[:, 1])
-    assert torch.equal(ranking.exhaustive(cues, keys, 5, order[:, 0], mask), order[:, 1:6])
+    order = distances(cues, keys).argsort()
+    assert torch.equal(nearest_traceable(cues, keys), order[:, 0])
+    assert torch.equal(ranking.exhaustive(cues, keys, 5, order[:, 0]), order[:, 1:6])

@@ -78,9 +78,9 @@ class AskingModule(BankModule):
                 value, *rest = direct.recall(bank, batch.rows, seen, limits, question)
         if gradient and within is not None:  # A stranger's answer does not depend on the cue.
             value = value.where(rest[0][:, None] >= 0, 0)
-        return self._sent_to(
-            cues, layout.shaped(value, batch), *(r.reshape(batch.lead) for r in rest)
-        )
+        if len(batch.lead) != 1:
+            rest = [detail.reshape(batch.lead) for detail in rest]
+        return self._sent_to(cues, layout.shaped(value, batch), *rest)
 
     def _ask(
         self, name: str, bank: Bank, inputs: list[Any], like: list[tuple[Any, ...]], *numbers: int

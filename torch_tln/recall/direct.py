@@ -105,7 +105,7 @@ def locate(
         bank.require_patterns()
     else:
         within = checked_limits(within, count)
-    if count == 0 or (not is_abstract(cues) and len(cues) == 0):
+    if count == 0 or (not is_abstract(cues) and cues.shape[0] == 0):
         require_finite_cues(cues)
         return cues.new_full(cues.shape[:1], -1, dtype=torch.long)
     with exact_products(cues.device):

@@ -75,26 +75,14 @@ class Neighbours:
         return cast(Kind, screen)
 
 
-def nearest_traceable(
-    cues: Tensor, keys: Tensor, mask: Tensor | None = None, exclude: Tensor | None = None
-) -> Tensor:
-    """`nearest` without a branch on the data, for export: every score in float64.
-
-    Only the entries where `mask` [1 or B, d] is true count.
-    """
+def nearest_traceable(cues: Tensor, keys: Tensor) -> Tensor:
+    """`nearest` without a branch on the data, for export: every score in float64."""
     dtype = torch.float64 if has_float64(cues.device) else cues.dtype
     centre = keys[:1].to(dtype)
     q = cues.to(dtype) - centre
-    if mask is not None:
-        q = torch.where(mask, q, 0)
     best, found = q[:, 0] * 0 - torch.inf, torch.zeros_like(q[:, 0], dtype=torch.long)
     for part in chunks(len(keys), BATCH):
         p = keys[part].to(dtype) - centre
-        square = (p * p).sum(1) if mask is None else mask.to(dtype) @ (p * p).T
-        scores = q @ p.T - square / 2
-        if exclude is not None:
-            rows = torch.arange(part.start, part.start + len(p), device=q.device)
-            scores = scores.masked_fill(exclude[:, None] == rows, -torch.inf)
-        top, leader = scores.max(1)
+        top, leader = (q @ p.T - (p * p).sum(1) / 2).max(1)
         best, found = best.maximum(top), torch.where(top > best, leader + part.start, found)
     return found

@@ -13,34 +13,20 @@ TILE = 1024
 FAINT = -330
 
 
-def nearest_observed(
-    cues: Tensor, keys: Tensor, mask: Tensor, exclude: Tensor | None = None
-) -> Tensor:
-    """The nearest key [B] on the entries where `mask` [1 or B, d] is true, but for `exclude`."""
-    return exhaustive(cues, keys, 1, exclude, mask)[:, 0]
-
-
-def exhaustive(
-    cues: Tensor, keys: Tensor, k: int, exclude: Tensor | None = None, mask: Tensor | None = None
-) -> Tensor:
+def exhaustive(cues: Tensor, keys: Tensor, k: int, exclude: Tensor | None = None) -> Tensor:
     """The rows [B, k] of the nearest keys, nearest first and oldest first among equals."""
     gain, found = _gain(keys), []
     for part in chunks(len(cues), max(TILE, cues.shape[1], k)):
         q = _magnified(cues[part], gain)
-        seen = (
-            torch.ones_like(q[:1])
-            if mask is None
-            else precise(mask if len(mask) == 1 else mask[part])
-        )
         best = keys.new_zeros((len(q), 0), dtype=torch.long)
         step = max(k + 1, CHUNK // max(q.shape))
         for start in range(0, len(keys), step):
             tile = torch.arange(start, min(start + step, len(keys)), device=keys.device)
             barred = None if exclude is None else (exclude[part, None] == tile).to(q.device)
-            listed = _shortlist(q, _magnified(keys[start : start + step], gain), seen, barred, k)
+            listed = _shortlist(q, _magnified(keys[start : start + step], gain), barred, k)
             rivals = torch.cat([torch.ones_like(best, dtype=torch.bool), listed.to(keys.device)], 1)
             rows = torch.cat([best, tile.expand(len(q), -1)], 1)
-            best = _rank(q, keys, gain, seen, rows, rivals, k)
+            best = _rank(q, keys, gain, rows, rivals, k)
         found.append(best)
     return torch.cat(found)
 
@@ -49,7 +35,7 @@ def among(cues: Tensor, keys: Tensor, rows: Tensor, rivals: Tensor, k: int) -> T
     """As `exhaustive`, among each cue's own `rows` [B, W] where `rivals` [B, W] is true."""
     gain = _gain(keys)
     q = _magnified(cues, gain)
-    return _rank(q, keys, gain, torch.ones_like(q[:1]), rows, rivals, k)
+    return _rank(q, keys, gain, rows, rivals, k)
 
 
 def _gain(keys: Tensor) -> float:
@@ -69,10 +55,10 @@ def _require_finite(values: Tensor) -> None:
         raise ValueError("The cues or patterns overflow float64 when squared. Rescale them.")
 
 
-def _shortlist(q: Tensor, p: Tensor, seen: Tensor, barred: Tensor | None, k: int) -> Tensor:
+def _shortlist(q: Tensor, p: Tensor, barred: Tensor | None, k: int) -> Tensor:
     """[B, T] bool: the keys of a tile that a float64 product cannot rule out of its k best."""
-    q, p = (q - p[0]) * seen, p - p[0]
-    square = seen @ p.square().T
+    q, p = q - p[0], p - p[0]
+    square = p.square().sum(1)
     score = q @ p.T - square / 2
     error = dot_error(q.shape[1], q.dtype) * (q.norm(dim=1, keepdim=True) * square.sqrt() + square)
     _require_finite(score + error)
@@ -87,9 +73,7 @@ def _shortlist(q: Tensor, p: Tensor, seen: Tensor, barred: Tensor | None, k: int
     )
 
 
-def _rank(
-    q: Tensor, keys: Tensor, gain: float, seen: Tensor, rows: Tensor, rivals: Tensor, k: int
-) -> Tensor:
+def _rank(q: Tensor, keys: Tensor, gain: float, rows: Tensor, rivals: Tensor, k: int) -> Tensor:
     """The k nearest [B, k] of each cue's `rows` [B, W] that are `rivals`; there must be k."""
     cue, column = rivals.nonzero().T
     rival, counts = rows[cue, column], rivals.sum(1)
@@ -98,7 +82,7 @@ def _rank(
     # A comparison is as sharp as its reference key is near, so the winner becomes the reference.
     for _ in range(8):
         holder = best[:, 0]
-        excess, error = _excess(q, keys, gain, seen, holder, cue, rival)
+        excess, error = _excess(q, keys, gain, holder, cue, rival)
         order = excess.argsort().to(keys.device)
         order = order[cue[order].argsort(stable=True)]
         excess, error = excess[order.to(q.device)], error[order.to(q.device)]
@@ -111,7 +95,7 @@ def _rank(
 
 
 def _excess(
-    q: Tensor, keys: Tensor, gain: float, seen: Tensor, holder: Tensor, cue: Tensor, rival: Tensor
+    q: Tensor, keys: Tensor, gain: float, holder: Tensor, cue: Tensor, rival: Tensor
 ) -> tuple[Tensor, Tensor]:
     """|q - p|² - |q - h|² = (p - h)·((p - q) + (h - q)) for pairs of a `cue` and a `rival` p.
 
@@ -121,8 +105,8 @@ def _excess(
     for part in chunks(len(cue), 4 * q.shape[1]):
         row = cue[part].to(q.device)
         p, h, point = _magnified(keys[rival[part]], gain), held[row], q[row]
-        terms = (p - h) * ((p - point) + (h - point)) * (seen if len(seen) == 1 else seen[row])
+        terms = (p - h) * ((p - point) + (h - point))
         sums.append(torch.stack([terms.sum(1), terms.abs().sum(1)]))
     excess, magnitude = torch.cat(sums, 1)
-    _require_finite(torch.cat([magnitude, ((held - q) * seen).square().sum(1)]))
+    _require_finite(torch.cat([magnitude, (held - q).square().sum(1)]))
     return excess, dot_error(q.shape[1], q.dtype) * magnitude

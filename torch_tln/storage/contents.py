@@ -35,6 +35,7 @@ class Contents:
     def __init__(self, columns: dict[str, Tensor], labels: dict[int, Label], next_id: int) -> None:
         self._columns, self.labels, self.next_id = columns, labels, next_id
         self.ids, self.keys = columns["ids"], columns["keys"]
+        self.count = self.ids.shape[0]
         self.values = columns.get("values", self.keys)
         self.space = Space(self.keys, columns.get("directions"))
         self._ledger: Ledger | None = None
@@ -49,7 +50,7 @@ class Contents:
         return Contents(_columns(ids, rows, metric == "cosine"), labels, next_id)
 
     def __len__(self) -> int:
-        return self.ids.shape[0]
+        return self.count
 
     @property
     def rows(self) -> Rows:

@@ -137,14 +137,18 @@ class Layout(NamedTuple):
     def shaped(self, values: Tensor, like: Batch) -> Tensor:
         """Rows of values in the shape that answers the batch `like`."""
         form = like.form if self.value_shape is None else self.value_shape
+        if len(like.lead) == 1 == len(form):
+            return values
         return values.reshape((*like.lead, *form))
 
 
 def as_limits(within: Data | float | None) -> Tensor | None:
     """`within` as a tensor that has all the precision of a Python number."""
+    if within is None:
+        return None
     if isinstance(within, int | float) and not isinstance(within, bool):
         return torch.tensor(within, dtype=torch.float64, device="cpu")
-    return None if within is None else _inputs.as_tensor("within", within).detach()
+    return _inputs.as_tensor("within", within).detach()
 
 
 def checked_limits(within: Tensor, count: int) -> Tensor:
