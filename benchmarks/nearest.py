@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.report import filled, noisy
-from benchmarks.rows import CUES, Row, floor, require, row
+from benchmarks.rows import CUES, Row, require, row
 from benchmarks.timing import once, race, summarise
 from torch_tln import AssociativeMemory
 
@@ -18,16 +18,16 @@ PEER = "faiss `IndexFlatL2`"
 ONLINE = 30_000
 
 
-def nearest_rows(images: Tensor, floors: list[Row]) -> Iterator[Row]:
+def nearest_rows(images: Tensor) -> Iterator[Row]:
     """Every row on the nearest encoder, from 60,000 `images`."""
-    yield from image_rows(images, floors)
+    yield from image_rows(images)
     yield from gaussian_rows(images.device)
     for cues in (1, 32, 512):
         yield online_row(images, cues, capacity=None)
     yield online_row(images, 1, capacity=ONLINE)
 
 
-def image_rows(images: Tensor, floors: list[Row]) -> Iterator[Row]:
+def image_rows(images: Tensor) -> Iterator[Row]:
     for count in (1000, 10_000, 60_000):
         patterns, name = images[:count], f"nearest, M = {count:,}"
         memory, peer = filled(patterns, "nearest"), peer_for(patterns)
@@ -35,9 +35,17 @@ def image_rows(images: Tensor, floors: list[Row]) -> Iterator[Row]:
         for sigma in (0.3, 0.6):
             cues = noisy(patterns, sigma, CUES)[0]
             yield against_faiss(f"{name}, σ = {sigma}", memory, peer, cues, target)
-        floors.append(floor(f"{name}, σ = {sigma}", memory, cues))
         if count >= 10_000:
             yield against_faiss(f"{name}, one cue, σ = {sigma}", memory, peer, cues[:1], target)
+        yield top_ten_row(f"{name}, `search` for 10", memory, patterns, cues)
+
+
+def top_ten_row(name: str, memory: AssociativeMemory, patterns: Tensor, cues: Tensor) -> Row:
+    """The peer ranks in float32, so a few of its close calls come out in another order."""
+    peer = partial(flat_index(patterns).search, cues.cpu().numpy(), 10)
+    found = memory.search(cues, 10).index.cpu()
+    agree = require(found == torch.from_numpy(peer()[1]), 0.995, "faiss")
+    return row(name, PEER, race(partial(memory.search, cues, 10), peer, rounds=5), 1, agree)
 
 
 def gaussian_rows(device: torch.device) -> Iterator[Row]:
@@ -88,7 +96,7 @@ def against_faiss(
     target: float,
 ) -> Row:
     agree = require(same(memory(cues), peer(cues)), 0.995, "faiss")
-    rounds = 15 if len(memory) < 60_000 else 7
+    rounds = 9 if len(memory) < 60_000 else 5
     result = race(partial(memory, cues), partial(peer, cues.cpu()), rounds=rounds)
     return row(name, PEER, result, target, agree)
 

@@ -1,13 +1,10 @@
 """The rows of the tables on speed."""
 
-from functools import partial
 
-import torch
 from torch import Tensor
 
 from benchmarks.report import share
-from benchmarks.timing import Race, duration, once, race
-from torch_tln import AssociativeMemory
+from benchmarks.timing import Race, duration
 
 CUES = 1024
 Row = tuple[str, ...]
@@ -35,16 +32,3 @@ def require(agree: Tensor, least: float, what: str) -> Tensor:
     if share(agree) < least:
         raise SystemExit(f"Only {share(agree):.1%} of the answers agree with {what}.")
     return agree
-
-
-def floor(name: str, memory: AssociativeMemory, cues: Tensor) -> Row:
-    keys, out = memory.keys, cues.new_empty(len(cues), len(memory))
-    result = race(lambda: memory(cues), lambda: torch.mm(cues, keys.T, out=out), rounds=5)
-    single = sorted(once(partial(memory, cue)) for cue in cues[:101])[50]
-    return (
-        name,
-        duration(single),
-        duration(result.ours),
-        duration(result.peer),
-        f"{result.ratio:.2f}",
-    )

@@ -24,6 +24,11 @@ def resident(field: str) -> float:
     return int(match[1]) * 1024 / 1e6
 
 
+def trim() -> None:
+    """Give freed memory back, which would otherwise stay resident and hide growth."""
+    ctypes.CDLL(None).malloc_trim(0)
+
+
 def measure(count: int, size: tuple[int, int]) -> tuple[float, float, float]:
     """Seconds, extra megabytes and recall rate of a first recall, which also builds the screen."""
     torch.manual_seed(0)
@@ -31,7 +36,7 @@ def measure(count: int, size: tuple[int, int]) -> tuple[float, float, float]:
     images = torch.nn.functional.interpolate(images, size, mode="bilinear").flatten(1)
     memory, (cues, truth) = report.filled(images, "nearest"), report.noisy(images, 0.3, CUES)
     answers = []
-    ctypes.CDLL(None).malloc_trim(0)  # Freed memory that is still resident would hide growth.
+    trim()
     Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
     before = resident("VmRSS")
     seconds = once(lambda: answers.append(memory.recall(cues).value))

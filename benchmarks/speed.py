@@ -5,6 +5,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -12,12 +13,15 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from benchmarks import baselines, report, scale
+from benchmarks import baselines, report, scale, sharded
 from benchmarks.nearest import nearest_rows
 from benchmarks.report import filled, noisy
-from benchmarks.rows import CUES, Row, floor, require, row
+from benchmarks.rows import CUES, Row, require, row
 from benchmarks.timing import burst, duration, once, race, summarise
 from torch_tln import AssociativeMemory, ClosedLoop
+from torch_tln.data import digits
+
+PARTS = ("speed", "scale", "sharded")
 
 
 def against_hopfield(
@@ -41,26 +45,39 @@ def against_hopfield(
     )
 
 
-def affine_rows(images: Tensor, floors: list[Row]) -> Iterator[Row]:
+def affine_rows(images: Tensor) -> Iterator[Row]:
     for count, sigma in (100, 0.3), (300, 0.1):
         patterns = report.sample(images, count)
         memory, (cues, _) = filled(patterns), noisy(patterns, sigma, CUES)
         name, weight = f"pinv, M = {count}", memory.encoder.affine().weight.float().to(cues.device)
         dense = partial(baselines.dense_solve, memory, cues, weight, 1e-5, 1e-7)
         agree = require(memory.recall(cues).index == dense(), 0.995, "the dense solve")
-        yield row(
-            f"{name}, σ = {sigma}",
-            "dense `odeint`",
-            race(partial(memory, cues), dense, rounds=5),
-            0.01,
-            agree,
-        )
-        yield against_hopfield(memory, f"{name}, σ = {sigma}", cues, 1)
-        yield against_hopfield(memory, f"{name}, clean", noisy(patterns, 0, CUES)[0], None)
-        floors.append(floor(f"{name}, σ = {sigma}", memory, cues))
-        memory, (cues, _) = filled(patterns, "consolidated"), noisy(patterns, 0.6, CUES)
-        yield against_hopfield(memory, f"consolidated, M = {count}, σ = 0.6", cues, 1)
-        floors.append(floor(f"consolidated, M = {count}, σ = 0.6", memory, cues))
+        result = race(partial(memory, cues), dense, rounds=5)
+        yield row(f"{name}, σ = {sigma}", "dense `odeint`", result, 1 / 150, agree)
+        yield against_hopfield(memory, f"{name}, σ = {sigma}", cues, 0.8)
+        heavy = noisy(patterns, 0.6, CUES)[0]
+        if count == 100:
+            yield against_hopfield(memory, f"{name}, σ = 0.6", heavy, 2)
+            yield against_hopfield(memory, f"{name}, one cue, σ = {sigma}", cues[:1], 3)
+        else:
+            yield blank_row(memory, name, cues)
+        for kind in ("consolidated", "cone"):
+            trained = filled(patterns, kind)
+            yield against_hopfield(trained, f"{kind}, M = {count}, σ = 0.6", heavy, 0.8)
+
+
+def blank_row(memory: AssociativeMemory, name: str, cues: Tensor) -> Row:
+    """A blank cue wakes every neuron, which is the slowest start. Nothing is remembered of it."""
+    result = race(partial(memory, 0 * cues[:1]), partial(memory, cues))
+    return row(f"{name}, one blank cue", f"our own {CUES:,} cues", result, 1)
+
+
+def evictions(patterns: Tensor, capacity: int | None) -> Iterator[float]:
+    """The seconds of 50 stores. Without a capacity, the memory passes 300 patterns halfway."""
+    first = capacity or 275
+    memory = filled(patterns[:first])
+    memory.capacity = capacity
+    return (once(partial(memory.store, digit)) for digit in patterns[first : first + 50])
 
 
 def storing_rows(images: Tensor, large: Tensor) -> Iterator[Row]:
@@ -74,12 +91,17 @@ def storing_rows(images: Tensor, large: Tensor) -> Iterator[Row]:
         "store one more, pinv, M = 500", "`torch.linalg.pinv`", summarise(ours, peer), 1 / 30, agree
     )
 
+    patterns = report.sample(images, 350)
+    times = [list(evictions(patterns, capacity)) for _ in range(5) for capacity in (300, None)]
+    result = summarise(*([sum(run) / len(run) for run in times[side::2]] for side in (0, 1)))
+    yield row("a store that evicts, pinv, M = 300", "one that does not", result, 4)
+
     def one_by_one(count: int) -> None:
         memory = AssociativeMemory(784, encoder="nearest", device=large.device)
         for image in large[:count]:
             memory.store(image)
 
-    result = race(lambda: one_by_one(60_000), lambda: one_by_one(6000), rounds=3)
+    result = race(lambda: one_by_one(60_000), lambda: one_by_one(6000), rounds=1)
     yield row("store 60,000 one by one, nearest", "the first 6,000", result, 12)
 
 
@@ -104,6 +126,15 @@ def lp_by_cvxpy(memory: AssociativeMemory) -> Tensor:
     return torch.tensor(radii).view(-1, 2).amax(1)
 
 
+def label_row(images: Tensor, labels: Tensor) -> Row:
+    split = len(images) * 4 // 5
+    memory, cues = filled(images[:split], "nearest"), images[split:]
+    memory.update(memory.ids, labels=labels[:split])
+    certify = partial(memory.certify, cues, keep="label")
+    name = f"label radii of {len(cues):,} cues, nearest, M = {split:,}"
+    return row(name, "our own recall", race(certify, partial(memory, cues), rounds=5), 20)
+
+
 def other_rows(images: Tensor) -> Iterator[Row]:
     memory = filled(report.sample(images, 500))
     # Ours is lower by its allowance for float32 round-off, which is large on so fragile a memory.
@@ -112,7 +143,7 @@ def other_rows(images: Tensor) -> Iterator[Row]:
     yield row(
         "LP radii, M = 500",
         "cvxpy",
-        race(memory.certify, lambda: lp_by_cvxpy(memory), rounds=5),
+        race(memory.certify, lambda: lp_by_cvxpy(memory), rounds=3),
         0.01,
         agree,
     )
@@ -120,20 +151,7 @@ def other_rows(images: Tensor) -> Iterator[Row]:
         partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
         for name in ("torch_tln", "torch")
     )
-    yield row("`import torch_tln`", "`import torch`", race(ours, peer, rounds=9), 1.2)
-
-
-def hard_cues(images: Tensor, large: Tensor) -> Iterator[Row]:
-    for kind, patterns in ("pinv", report.sample(images, 300)), ("nearest", large[:10_000]):
-        memory, (cues, _) = filled(patterns, kind), noisy(patterns, 0.1, CUES)
-        hard = {"blank": 0 * cues[0], "huge": 1e30 * cues[0], "tied": patterns[:2].mean(0)}
-        cells = []
-        for cue in hard.values():
-            mixed = torch.cat([cue[None], cues[1:]])
-            first = once(partial(memory, cue))
-            result = race(partial(memory, mixed), partial(memory, cues), rounds=7)
-            cells.append(f"{duration(first)}; {result.ratio:.2f}")
-        yield f"{kind}, M = {len(patterns):,}", *cells
+    yield row("`import torch_tln`", "`import torch`", race(ours, peer, rounds=5), 1.2)
 
 
 def loop_seconds(images: Tensor) -> float:
@@ -145,49 +163,39 @@ def loop_seconds(images: Tensor) -> float:
     return sorted(once(run) for _ in range(3))[1]
 
 
+def speed_table(page: Path, mnist: str | None, folder: str | None, device: torch.device) -> None:
+    torch.manual_seed(0)
+    (images, source), (large, large_source) = report.load(mnist), report.many(60_000, folder)
+    images, large = images.to(device), large.to(device)
+    groups = (
+        affine_rows(images),
+        nearest_rows(large),
+        storing_rows(images, large),
+        other_rows(images),
+    )
+    rows = [*tqdm(itertools.chain(*groups), "speed"), label_row(images, digits(mnist).labels)]
+    head = "work", "peer", "ours", "peer's", "ours / peer (range)", "target", "same answer"
+    caption = (
+        f"{report.hardware(device)}. Data: {source}; beside faiss, {large_source}. The closed "
+        f"loop learns 6 digits and recalls 6 in {duration(loop_seconds(images))}."
+    )
+    report.write_table(page, "speed", head, rows, caption)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--large", help="a folder with 60,000 images, such as Fashion-MNIST")
     parser.add_argument("--device", type=torch.device, default="cpu", help="faiss stays on the CPU")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="run these alone")
     options = parser.parse_args(argv)
-    torch.manual_seed(0)
-    (images, source), (large, large_source) = (
-        report.load(options.mnist),
-        report.many(60_000, options.large),
-    )
-    images, large, page = (
-        images.to(options.device),
-        large.to(options.device),
-        options.docs / "benchmarks.md",
-    )
-
-    floors: list[Row] = []
-    groups = (
-        affine_rows(images, floors),
-        nearest_rows(large, floors),
-        storing_rows(images, large),
-        other_rows(images),
-    )
-    rows = list(tqdm(itertools.chain(*groups), "speed"))
-    head = "work", "peer", "ours", "peer's", "ours / peer (range)", "target", "same answer"
-    caption = (
-        f"{report.hardware(options.device)}. Data: {source}; for the nearest encoder, "
-        f"{large_source}. The closed loop learns 6 digits and recalls 6 in "
-        f"{duration(loop_seconds(images))}."
-    )
-    report.write_table(page, "speed", head, rows, caption)
-    head_floors = "work", "one cue", f"{CUES:,} cues", "one product", "ratio"
-    report.write_table(
-        page, "floor", head_floors, floors, "The product is cues × keys, in float32."
-    )
-    caption = (
-        "The first call with the cue alone; and a batch's time with it, over its time without."
-    )
-    report.write_table(
-        page, "hard", ("memory", "blank", "huge", "tied"), hard_cues(images, large), caption
-    )
+    page = options.docs / "benchmarks.md"
+    if "speed" in options.only:
+        speed_table(page, options.mnist, options.large, options.device)
     if options.device.type == "cpu" and sys.platform == "linux":
-        scale.write(page)
+        if "scale" in options.only:
+            scale.write(page)
+        if "sharded" in options.only:
+            sharded.write(options.docs / "sharding.md")
 
 
 if __name__ == "__main__":

@@ -33,13 +33,17 @@ def test_a_filled_memory_exports_with_a_dynamic_batch(images, encoder, tmp_path)
     program = torch.export.export(
         model, (images[:4].clone(),), dynamic_shapes=({0: torch.export.Dim("batch")},)
     )
+    batches = images[:1], torch.cat([noisy(images[:21], 1.0, 10), torch.zeros(1, 784)])
+    for cues in batches:
+        assert all(map(torch.equal, program.module()(cues), model(cues)))
+    if encoder != "nearest" and torch.__version__ < "2.11":
+        pytest.skip("The ONNX exporter knows while_loop from PyTorch 2.11 on.")
     torch.onnx.export(program, f=tmp_path / "memory.onnx", verbose=False)
     session = onnxruntime.InferenceSession(
         tmp_path / "memory.onnx", providers=["CPUExecutionProvider"]
     )
-    for cues in (images[:1], torch.cat([noisy(images[:21], 1.0, 10), torch.zeros(1, 784)])):
+    for cues in batches:
         value, index = model(cues)
-        assert all(map(torch.equal, program.module()(cues), (value, index)))
         assert [out.tolist() for out in session.run(None, {"cues": cues.numpy()})] == [
             value.tolist(),
             index.tolist(),
@@ -86,6 +90,10 @@ def test_the_layers_train_under_bfloat16_autocast(encoder):
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build, but no GPU")
+@pytest.mark.skipif(
+    not hasattr(torch._C, "_ensureCUDADeviceGuardSet"),
+    reason="this PyTorch needs a GPU to fake one",
+)
 def test_fake_cuda_tensors_meet_no_cpu_tensor(images, encoder):
     memory, layer = filled(images[:6], encoder=encoder), MemoryAttention(encoder=encoder).eval()
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():

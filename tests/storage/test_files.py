@@ -7,6 +7,7 @@ from safetensors.torch import save_file
 
 from tests.support import filled, same_state, snapshot
 from torch_tln import AssociativeMemory
+from torch_tln.distributed import ShardedMemory
 from torch_tln.storage import files
 from torch_tln.storage.header import VERSION
 
@@ -17,11 +18,10 @@ KEYS = torch.tensor(
 )
 
 
-@pytest.mark.parametrize("version", [1])
 @pytest.mark.parametrize("kind", ["pinv", "consolidated", "nearest"])
 @pytest.mark.parametrize("suffix", ["safetensors", "pt"])
-def test_every_format_version_still_opens(version, kind, suffix):
-    path = FIXTURES / f"v{version}-{kind}.{suffix}"
+def test_version_1_still_opens(kind, suffix):
+    path = FIXTURES / f"v1-{kind}.{suffix}"
     if suffix == "pt":
         encoder = "nearest" if kind == "nearest" else "pinv"
         memory = AssociativeMemory((2, 3), value_shape=1, encoder=encoder, capacity=4)
@@ -33,6 +33,36 @@ def test_every_format_version_still_opens(version, kind, suffix):
     assert (result.index.tolist(), result.value.tolist()) == ([0, 2, 3], [[10], [12], [13]])
     assert (memory.certify().radius.min() > 1.5) == (kind != "pinv")
     assert memory.store(KEYS[1], [11]) == 4
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "labels"),
+    [
+        ("cone", {"encoder": "cone"}, None),
+        ("numbers", {"encoder": "pinv"}, [7, 2**62 + 1, 7]),
+        ("names", {"encoder": "nearest", "metric": "cosine"}, ["a", "Zoë", "a"]),
+    ],
+)
+def test_version_2_still_opens(kind, options, labels):
+    state = torch.load(FIXTURES / f"v2-{kind}.pt", weights_only=True)
+    memories = [AssociativeMemory((2, 3), value_shape=1, capacity=4, **options)]
+    memories[0].load_state_dict(state)
+    memories.append(AssociativeMemory.load(FIXTURES / f"v2-{kind}.safetensors"))
+    assert all(same_state(memory.state_dict(), state) for memory in memories)
+    if kind == "names":
+        memories += [
+            one.load(FIXTURES / "v2-sharded") for one in (AssociativeMemory, ShardedMemory)
+        ]
+    for memory in memories:
+        result = memory.recall(KEYS[[0, 2, 3]] + 0.05)
+        assert (result.index.tolist(), result.value.tolist()) == ([0, 2, 3], [[10], [12], [13]])
+        assert (memory.labels.tolist() if kind == "numbers" else memory.labels) == labels
+        assert (memory.certify().radius.min() > 1.5) == (kind != "numbers")
+        assert memory.store(KEYS[1], [11], labels=labels and labels[0]) == 4
+
+
+def test_every_version_has_fixtures():
+    assert {path.name[1] for path in FIXTURES.iterdir()} == {str(n + 1) for n in range(VERSION)}
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])

@@ -106,7 +106,24 @@ def inference(*options):
     assert logged["cues_per_second"] > 0
 
 
-RUNS = [few_shot, continual, certified, certified_with_the_cone, certified_with_the_sdp, inference]
+def sharded(*options):
+    logged, again = resumed("sharded", *options)
+    images, labels = digits()
+    nearest = torch.cdist(images[800:].flatten(1), images[:800].flatten(1)).argmin(1)
+    expected = (labels[nearest] == labels[800:]).float().mean().item()
+    assert logged["accuracy"] == again["accuracy"] == pytest.approx(expected)
+    assert (again["stored"], again["largest_shard"]) == (800, 400 if dist.is_initialized() else 800)
+
+
+RUNS = [
+    sharded,
+    few_shot,
+    continual,
+    certified,
+    certified_with_the_cone,
+    certified_with_the_sdp,
+    inference,
+]
 
 
 def test_every_config_is_tested():
