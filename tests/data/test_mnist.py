@@ -28,7 +28,9 @@ def test_files_are_read_as_people_have_them(tmp_path, name, pack):
     assert labels.tolist() == [7, 3]
 
 
-@pytest.mark.parametrize("content", [IMAGES[:-1], gzip.compress(IMAGES)[:-5], b"<html>", b""])
+@pytest.mark.parametrize(
+    "content", [IMAGES[:-1], gzip.compress(IMAGES, mtime=0)[:-5], b"<html>", b""]
+)
 def test_a_broken_download_is_named(tmp_path, content):
     (tmp_path / "train-images-idx3-ubyte").write_bytes(content)
     (tmp_path / "train-labels-idx1-ubyte").write_bytes(LABELS)
