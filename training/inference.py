@@ -47,6 +47,7 @@ class NoisyRecall(Run):
             self.memory.consolidate()
         keys, ids = self.memory.keys, self.memory.ids
         rows = torch.arange(len(keys), device=self.device).repeat(self.repeats)
+        self.memory.recall(keys[: self.batch_size])  # The first recall loads or compiles kernels.
         right, seconds = 0, 0.0
         for part in rows[self.global_rank :: self.trainer.world_size].split(self.batch_size):
             cues = keys[part] + self.noise * torch.randn_like(keys[part])
