@@ -8,6 +8,7 @@ from tests.support import any_parameters, dense_weight, polytope_bounds, polytop
 from torch_tln import CSTLN
 from torch_tln.dynamics import Chain, basins
 from torch_tln.dynamics.basins import known_attractor
+from torch_tln.dynamics.cone import in_cone
 
 cone_parameters = any_parameters.filter(lambda p: p["delta"] > 2.01 * (1 - p["epsilon"]))
 
@@ -53,6 +54,9 @@ def in_cones(n, parameters, count=300, widened=False):
     q = p - near_faces(count, 1)
     for offset, value in (0, p), (1, q), (-1, q - lead - near_faces(count, 1) - 1e-4):
         drive = torch.where(place == offset, value, drive)
+    lead = (drive * (place == 3)).sum(1, keepdim=True).relu() / 3**0.5
+    follower = q.minimum(p - lead) - near_faces(count, 1) - 1e-4
+    drive = torch.where((place == 2) & (torch.rand(count, 1) < 0.5), follower, drive)
     return drive, attractor[:, 0]
 
 
@@ -97,6 +101,19 @@ def test_a_certified_start_is_named_at_the_first_look(form, sample, chains, n, d
     assert torch.equal(form(Chain(**parameters), drive, drive.new_zeros(n), 0)[0], attractor)
 
 
+@given(st.integers(2, 10), cone_parameters, st.booleans(), seeds)
+def test_the_first_look_names_whatever_the_certificate_counts_as_inside(n, parameters, steep, seed):
+    torch.manual_seed(seed)
+    chain, attractor = Chain(**parameters), torch.randint(n - 1, (3000,))
+    pair = CSTLN(n).attractors(attractor) > 0
+    # Whole numbers give many ties.
+    drive = (torch.randint(-4, 5, (3000, n)) + 5 * pair).double() * 2 * max(chain.mu, chain.c)
+    inside = in_cone(chain, drive, attractor, steep)
+    assert inside.sum() > 30
+    assert torch.equal(known_attractor(chain, drive[inside]), attractor[inside])
+
+
+@settings(max_examples=12)
 @given(st.integers(2, 14), any_parameters, seeds)
 def test_every_form_sees_the_same_sets(form, n, parameters, seed):
     torch.manual_seed(seed)

@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from tests.support import filled, noisy
+from tests.support import dense_attractor, filled, noisy
 from torch_tln import CSTLN, Status
-from torch_tln.dynamics import stepping
+from torch_tln.dynamics import cpu_kernel, stepping
 
 
 @pytest.fixture
@@ -60,3 +60,11 @@ def test_repeated_starts_end_as_they_do_alone():
 def test_strided_drives_end_where_contiguous_ones_do():
     network, start = CSTLN(9), torch.randn(9, 50).T
     assert torch.equal(network.settle(start).index, network.settle(start.contiguous()).index)
+
+
+def test_a_kernel_that_does_not_compile_gives_way_with_a_warning(monkeypatch):
+    monkeypatch.setattr(cpu_kernel, "_settle", None)
+    monkeypatch.setattr(cpu_kernel, "_compiles", cpu_kernel._compiles.__wrapped__)
+    start = torch.randn(20, 6)
+    with pytest.warns(RuntimeWarning, match="slower PyTorch code"):
+        assert torch.equal(CSTLN(6).settle(start).index, dense_attractor(start))

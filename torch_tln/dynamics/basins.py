@@ -2,9 +2,9 @@
 
 With u = relu(y), the drive obeys ẏₖ = c - yₖ - A(Σu - uₖ) + E(uₖ₋₁ + uₖ₊₁), where A = 1 + δ and
 E = ε + δ. Let η = 1 - ε. The *centre* is the neuron with the largest drive, P. Its neighbours have
-the drives q ≥ a, and q₂ and a₂ lie next beyond those. All neurons but the centre and its neighbours
-are *outsiders*. Each set below flows to the attractor of P and q. A neuron beyond the end of the
-chain counts as having the drive -∞.
+the drives q ≥ a, and q₂, q₃ and a₂ lie next beyond those. All neurons but the centre and its
+neighbours are *outsiders*. Each set below flows to the attractor of P and q. A neuron beyond the
+end of the chain counts as having the drive -∞.
 
 1. The widened cone, if the chain has a cone: q - a > relu(a₂) / √3, and every outsider is at most
    `ceiling(P)`. The cone of the certificate lies inside it, since its faces are straight lines
@@ -24,8 +24,13 @@ chain counts as having the drive -∞.
 
    Three neurons remain, with q > a, as in Theorem 4.
 
+   The neuron of q₂ need not be below the ceiling if q ≥ q₂ and P - q₂ > relu(q₃) / √3. It then
+   cannot pass q, and the lead of P over it lasts as that of q does. While r > 0, what it takes from
+   the gap P - √3 r is less than what q adds. While r = 0, relu(P) + relu(q) obeys the two bounds of
+   the second step in place of P, and keeps the others silent. docs/cone.md has more detail.
+
 2. The rest of the half polytope, if the chain has polytopes: q ≥ α, β ≥ P > q₂, and all others are
-   silent. This is Theorem 4 around the neuron of q. The cone misses it where q₂ is close to P.
+   silent. This is Theorem 4 around the neuron of q. The cone misses it where q₂ is above q.
 
 3. A ball, if the chain has no cone: all but P and q are silent, and (P, q) is within
    δx* / (√2 A) of (x*, x*). That distance ρ cannot grow, and a silent neuron has
@@ -45,13 +50,13 @@ from torch_tln.dynamics.chain import Chain
 
 def known_attractor(chain: Chain, y: Tensor) -> Tensor:
     """For drives [B, n], the attractor [B] that each is proved to reach, or -1."""
-    centre, wide = y.argmax(1, keepdim=True), pad(y, (2, 2), value=-math.inf)
+    centre, wide = y.argmax(1, keepdim=True), pad(y, (3, 3), value=-math.inf)
 
     def drive(offset: Tensor | int) -> Tensor:
-        return wide.gather(1, centre + 2 + offset)
+        return wide.gather(1, centre + 3 + offset)
 
     side = torch.where(drive(1) >= drive(-1), 1, -1)
-    a2, a, p, q, q2 = (drive(offset * side) for offset in range(-2, 3))
+    a2, a, p, q, q2, q3 = (drive(offset * side) for offset in range(-2, 4))
     place = (torch.arange(y.shape[1], device=y.device) - centre) * side
 
     def others_below(bound: Tensor | int, first: int, last: int) -> Tensor:
@@ -59,7 +64,9 @@ def known_attractor(chain: Chain, y: Tensor) -> Tensor:
         return ((y <= bound) | ((first <= place) & (place <= last))).all(1, keepdim=True)
 
     if chain.has_cone:
-        known = others_below(ceiling(chain, p), -1, 1) & (q - a > a2.relu() / math.sqrt(3))
+        bound = ceiling(chain, p)
+        follows = (q2 <= bound) | ((q >= q2) & (p - q2 > q3.relu() / math.sqrt(3)))
+        known = others_below(bound, -1, 2) & (q - a > a2.relu() / math.sqrt(3)) & follows
     else:
         distance = ((p - chain.rate).square() + (q - chain.rate).square()).sqrt()
         known = others_below(0, 0, 1) & (distance <= reach(chain))

@@ -6,13 +6,13 @@ so every neuron sees the same arithmetic, and a mirror-symmetric drive stays so 
 """
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln._jit import helper, in_parallel, kernel
+from torch_tln._jit import helper, in_parallel, kernel, warn_of_fallback
 from torch_tln.dynamics import stepping
 from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.constants import Constants
@@ -27,7 +27,7 @@ C, INHIBITION, RELIEF, ALPHA, BETA, BEND, RATE, REACH, TOLERANCE, HUGE, RESTING_
 
 
 def accepts(product: Tensor) -> bool:
-    return product.dtype in (torch.float32, torch.float64)
+    return product.dtype in (torch.float32, torch.float64) and _compiles(product.dtype)
 
 
 def follow(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None) -> Tensor:
@@ -43,6 +43,17 @@ def follow(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None) -> 
         lambda start, stop: _settle(start, stop, rows, *rest, ends, stopped), count, GRAIN // n + 1
     )
     return torch.from_numpy(ends)
+
+
+@cache
+def _compiles(dtype: torch.dtype) -> bool:
+    drive = torch.ones(1, 2, dtype=dtype, device="cpu")
+    try:
+        follow(Chain(), drive, drive[0], None)
+    except Exception as error:  # Numba and LLVM raise errors of many kinds.
+        warn_of_fallback(__name__, error)
+        return False
+    return True
 
 
 @lru_cache(maxsize=64)
@@ -89,12 +100,14 @@ def _at(y: np.ndarray, k: int) -> float:
 
 
 @helper()
-def _others_below(y: np.ndarray, bound: float, first: int, second: int, third: int) -> bool:
-    """Whether no drive exceeds `bound`, but for three neurons that may be missing."""
+def _others_below(y: np.ndarray, bound: float, first: int, last: int) -> bool:
+    """Whether no drive exceeds `bound`, but for the neurons from `first` to `last`, either way."""
     above = np.int32(0)
     for k in range(len(y)):
         above = np.int32(above + (y[k] > bound))
-    return above == (_at(y, first) > bound) + (_at(y, second) > bound) + (_at(y, third) > bound)
+    for k in range(min(first, last), max(first, last) + 1):
+        above = np.int32(above - (_at(y, k) > bound))
+    return above == 0
 
 
 @helper()
@@ -113,16 +126,17 @@ def _known_attractor(y: np.ndarray, constants: np.ndarray) -> int:
     if bend > 0:
         gap, slope = alpha - min(max(p, zero), alpha), 1 + bend * alpha * alpha / constants[C]
         ceiling = max(p - alpha, zero) / math.sqrt(3) - bend * gap * gap + slope * min(p, zero)
-        known = q - a > max(a2, zero) / math.sqrt(3) and _others_below(
-            y, real(ceiling), centre - 1, centre, centre + 1
+        bound, q3 = real(ceiling), _at(y, centre + 3 * side)
+        known = (
+            q - a > max(a2, zero) / math.sqrt(3)
+            and (q2 <= bound or (q >= q2 and p - q2 > max(q3, zero) / math.sqrt(3)))
+            and _others_below(y, bound, centre - side, centre + 2 * side)
         )
     else:
         distance = math.hypot(p - constants[RATE], q - constants[RATE])
-        known = distance <= constants[REACH] and _others_below(
-            y, zero, centre, centre + side, len(y)
-        )
+        known = distance <= constants[REACH] and _others_below(y, zero, centre, centre + side)
     if not known and q >= alpha and q2 < p <= constants[BETA]:
-        known = _others_below(y, zero, centre, centre + side, centre + 2 * side)
+        known = _others_below(y, zero, centre, centre + 2 * side)
     return centre + min(side, 0) if known else MOVING
 
 

@@ -116,7 +116,9 @@ def _known_attractor(y: tl.tensor, k: tl.tensor, n: tl.tensor, constants: tl.ten
     if bend > 0:
         gap, slope = alpha - tl.minimum(tl.maximum(p, 0), alpha), 1 + bend * alpha * alpha / c
         ceiling = tl.maximum(p - alpha, 0) / ROOT_3 - bend * gap * gap + slope * tl.minimum(p, 0)
-        known = (tl.maximum(far, q2) <= ceiling) & (q - a > tl.maximum(a2, 0) / ROOT_3)
+        q3 = _largest(tl.where(place == 3, y, -INFINITY))
+        follows = (q2 <= ceiling) | ((q >= q2) & (p - q2 > tl.maximum(q3, 0) / ROOT_3))
+        known = (far <= ceiling) & (q - a > tl.maximum(a2, 0) / ROOT_3) & follows
     else:
         rate = tl.load(constants + RATE)
         distance = tl.sqrt((p - rate) * (p - rate) + (q - rate) * (q - rate))
