@@ -12,6 +12,7 @@ from benchmarks import soundness
 from tests.support import filled, limits, noisy, polytope_parameters, seeds
 from torch_tln import CSTLN, Encoder, _numerics
 from torch_tln.certify.wedges import ConeProof
+from torch_tln.codec import consolidation
 from torch_tln.codec.encoder import Affine
 from torch_tln.dynamics import Chain
 
@@ -79,11 +80,13 @@ def test_no_wedge_is_skipped_among_many(norm):
             assert (soundness.least(clear, groups) > 0) == (reach < 1)
 
 
-@pytest.mark.parametrize("kind", ["pinv", "consolidated"])
-def test_no_recall_fails_just_inside_the_radius_and_some_do_beyond(images, kind):
+@pytest.mark.parametrize("kind", ["pinv", "consolidated", "cone"])
+def test_no_recall_fails_just_inside_the_radius_and_some_do_beyond(images, kind, monkeypatch):
+    monkeypatch.setattr(consolidation, "STEPS", 60)
+    monkeypatch.setattr(consolidation, "CONE_STEPS", 40)
     inside, beyond = np.zeros(2), np.zeros(2)
     memories = soundness.random_memories(1, images, kind, largest=12)
-    for memory, cues in itertools.islice(memories, 8 if kind == "pinv" else 2):
+    for memory, cues in itertools.islice(memories, 8 if kind == "pinv" else 4):
         for norm in NORMS:
             inside += soundness.attack(memory, cues, norm)
             beyond += soundness.attack(memory, cues[:1], norm, reach=1.5)
