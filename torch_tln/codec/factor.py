@@ -47,7 +47,8 @@ class Factor:
         if len(patterns) == 0:
             return
         old, new, chain = self.count, self.count + len(patterns), self.chain
-        change, fresh = self._change(patterns)
+        change, fresh, self._dual_squares, self._longest = self._change(patterns)
+        self.count = -1  # Until this is done, the factor matches no keys.
         if new >= self._rows.shape[1]:
             self._rows = torch.nn.functional.pad(self._rows, (0, 0, 0, new - old + old // 4))
         basis, inverse, drive = self._rows
@@ -62,8 +63,23 @@ class Factor:
         self._dual_sum += change.sum(1) @ fresh
         self.count = new
 
-    def _change(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
-        """The new rows of G, [k, M + k], and of Q, [k, d].
+    def drive_behind(self, front: Tensor) -> Tensor:
+        """A [n + k, d] for the patterns `front` [k, d] followed by these. Nothing here changes.
+
+        This is the update of `extend` at the other end of the chain.
+        """
+        if len(front) == 0:
+            return self.drive
+        chain, (basis, inverse, _) = self.chain, self._rows[:, : self.count]
+        change, fresh, _, _ = self._change(front)
+        distant = -2 * chain.rate * (1 + chain.delta) * self._dual_sum
+        drive = torch.cat([distant.expand_as(front), self.drive])
+        first_dual = inverse[:, 0].contiguous() @ basis
+        drive[len(front) - 1].add_(first_dual, alpha=chain.rate * (chain.epsilon + chain.delta))
+        return drive.addmm_(chain.couple(chain.targets(change.roll(len(front), 1))).T, fresh)
+
+    def _change(self, patterns: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
+        """The new rows of G [k, M + k] and Q [k, d], the duals' squares, and the longest pattern.
 
         Orthogonalises twice, and refuses patterns that the recall's precision cannot tell apart.
         """
@@ -75,10 +91,13 @@ class Factor:
             )
         p, (basis, inverse, _) = precise(patterns), self._rows[:, : self.count]
         inside = p @ basis.T
-        first, coarse = torch.linalg.qr((p - inside @ basis).T)
-        again = first.T @ basis.T
-        fresh, fine = torch.linalg.qr((first.T - again @ basis).T)
-        triangle, lengths = fine @ coarse, p.norm(dim=1)
+        fresh, triangle = torch.linalg.qr(torch.addmm(p, inside, basis, alpha=-1).T)
+        if self.count:
+            again = fresh.T @ basis.T
+            inside = torch.addmm(inside, triangle.T, again)
+            fresh, fine = torch.linalg.qr(torch.addmm(fresh.T, again, basis, alpha=-1).T)
+            triangle = fine @ triangle
+        lengths = p.norm(dim=1)
 
         tolerance = torch.finfo(compute_dtype(patterns.dtype)).eps ** 0.7
         dependent = ~(triangle.diagonal().abs() > tolerance * lengths)
@@ -88,7 +107,7 @@ class Factor:
                 "others is linearly dependent on them, or blank, so the pseudo-inverse encoder "
                 f"cannot hold it. {REMEDY}"
             )
-        known = torch.addmm(inside, coarse.T, again) @ inverse[:, : self.count]
+        known = inside @ inverse[:, : self.count]
         miss = torch.cat([-known, torch.diag(torch.ones_like(lengths))], 1)
         change = torch.linalg.solve_triangular(triangle.T, miss, upper=False)
 
@@ -99,6 +118,4 @@ class Factor:
                 "These patterns are so close to linearly dependent, or differ so much in scale, "
                 f"that round-off in {patterns.dtype} would confuse them. {REMEDY}"
             )
-        self.count = -1  # Until `extend` is done, this factor matches no keys.
-        self._dual_squares, self._longest = squares, longest
-        return change, fresh.T
+        return change, fresh.T, squares, longest

@@ -1,5 +1,6 @@
 """The paper's linear encoder, and its consolidated form."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -13,9 +14,12 @@ from torch_tln.codec.encoder import Affine
 from torch_tln.codec.factor import Factor
 from torch_tln.codec.goals import PolytopeGoal
 from torch_tln.codec.span import Span, limits
+from torch_tln.codec.window import Window
 
 #: The memory counts as fragile once the median radius is below this share of its limit.
 FRAGILE = 0.02
+#: A full memory with fewer patterns is factorised anew at each store, which is as quick.
+WINDOW = 64
 
 
 class PseudoInverseEncoder(AffineEncoder):
@@ -29,9 +33,10 @@ class PseudoInverseEncoder(AffineEncoder):
     def __init__(self) -> None:
         super().__init__()
         self._factor: Factor | None = None
+        self._window: Window | None = None
 
     def reset(self) -> None:
-        self._factor = None
+        self._factor = self._window = None
 
     def _factorised(self) -> Factor:
         if self._factor is None or self._factor.count != len(self.keys):
@@ -42,12 +47,8 @@ class PseudoInverseEncoder(AffineEncoder):
     def fit(self, kept: int) -> None:
         if self.consolidated and 0 < kept == len(self.keys) and self._smallest_radius() > 0:
             return  # After a cast or a load, the trained map still recalls every key.
-        if self._factor is not None and 0 < kept == self._factor.count:
-            self._factor.extend(self.keys[kept:])
-        else:
-            self._factor = Factor(self.network.chain, self.keys)
         retrain = self.consolidated and len(self.keys) > 0
-        self._interpolate()
+        self._interpolate(self._updated(kept))
         if retrain:
             self._train(consolidation.REFIT_STEPS, progress=False)
 
@@ -75,10 +76,31 @@ class PseudoInverseEncoder(AffineEncoder):
             'patterns, or use encoder="nearest".'
         )
 
-    def _interpolate(self) -> None:
-        """Take the pseudo-inverse: A = W W_Eᵀ and b = θ."""
+    def _updated(self, kept: int) -> Tensor:
+        """A = W W_Eᵀ [n, d] for the keys, from as much of the last factorisation as still holds."""
+        chain, keys, factor, window = self.network.chain, self.keys, self._factor, self._window
+        self.reset()
+        if factor is not None and 0 < kept == factor.count:
+            factor.extend(keys[kept:])
+            self._factor = factor
+            return factor.drive
+        # Only a store that evicts leaves the number of patterns as it was.
+        if (factor or window) and len(self.drive_bias) - 1 == len(keys) >= WINDOW:
+            with suppress(ValueError):  # The whole factor names the pattern that is at fault.
+                drive = window.drive(keys) if window else None
+                if drive is None:
+                    window = Window(chain, keys)
+                    drive = window.drive(keys)
+                if drive is not None:
+                    self._window = window
+                    return drive
+        self._factor = Factor(chain, keys)
+        return self._factor.drive
+
+    def _interpolate(self, drive: Tensor) -> None:
+        """Take the pseudo-inverse's A, and b = θ."""
         chain = self.network.chain
-        drive = self._factorised().drive.to(compute_dtype(self.keys.dtype), copy=True)
+        drive = drive.to(compute_dtype(self.keys.dtype), copy=True)
         self.drive_weight = drive.to(self.keys.device)
         self.drive_bias = self.drive_weight.new_full((self.network.n,), chain.c)
         self.consolidated = False
@@ -105,4 +127,4 @@ class PseudoInverseEncoder(AffineEncoder):
         return False
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_factor": None}
+        return super().__getstate__() | {"_factor": None, "_window": None}
