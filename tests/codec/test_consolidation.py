@@ -24,6 +24,10 @@ def test_the_radii_come_near_their_limit(images, count, median):
     assert 0.35 <= share.min() <= share.max() <= 1
 
 
+def test_faint_cues_recall_their_own_pattern():
+    assert consolidated(torch.eye(20)).recall(0.4 * torch.eye(20)).index.tolist() == list(range(20))
+
+
 @pytest.mark.usefixtures("_short")
 class TestAfterwards:
     def test_it_is_deterministic_and_ignores_grad_mode_and_scale(self, images):

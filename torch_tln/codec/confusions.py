@@ -31,7 +31,7 @@ class Confusions:
 
     A cue's *room* is its distance to the nearest wall that lies halfway between its own pattern and
     another. The noise has the σ `noise` [M] around the patterns themselves, and shrinks with the
-    room. Cues that are nearer to another pattern than to their own, or nearly so, do not count.
+    room, as the weight does. Cues that are nearer to another pattern, or nearly so, do not count.
     """
 
     def __init__(self, span: Span, cues: list[Cues], noise: Tensor) -> None:
@@ -45,7 +45,7 @@ class Confusions:
         walls = (squares - squares.diagonal(0, 1, 2)[..., None]) / (2 * span.apart)
         walls.diagonal(0, 1, 2).fill_(torch.inf)
         room = walls.amin(-1) / (own * span.limit)
-        self._weights = (weight * (room > CLEAR) / len(span)).float()
+        self._weights = (weight * room.clamp(max=1) * (room > CLEAR) / len(span)).float()
         # The logistic curve of 1.7 z stands in for the normal one of z.
         self._steepness = (-1.7 / (noise * own * room.clamp(CLEAR, 1))).float()[..., None]
 

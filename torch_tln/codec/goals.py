@@ -58,11 +58,11 @@ class ConeGoal(Goal):
     momentum = 0.75
     #: A cone widens with the drive's scale until its offset μ no longer matters. Over the median
     #: limit, and over twice the smallest, the drive starts with a slope of at least this many μ.
-    GAIN = 15.0
+    GAIN = 25.0
     #: The σ of the noise in `Confusions`, in each pattern's own limit.
-    NOISE = 0.35
-    #: Blends may add this many drives to a step, which then takes hardly longer.
-    BLEND_ENTRIES = 16_000
+    NOISE = 0.32
+    #: The budget for blends, in drives per step. Long chains get them right without training.
+    BLEND_ENTRIES = 700
 
     def __init__(self, chain: Chain, span: Span, start: Start) -> None:
         super().__init__(chain, span)
@@ -72,7 +72,7 @@ class ConeGoal(Goal):
         self.weight, self.height = (
             part.float().requires_grad_() for part in (start.weight, start.height / start.reach)
         )
-        rate = 0.8 * RATE if start.near else RATE
+        rate = RATE * (0.8 if start.near else 1.6)
         self.groups = [
             {"params": [self.weight], "lr": rate / span.points.shape[1] ** 0.5},
             {"params": [self.height], "lr": rate / 2},
@@ -84,8 +84,8 @@ class ConeGoal(Goal):
         """Faint cues, and blends with some other patterns, the nearest in the chain first."""
         shifts = sorted(range(1, count), key=lambda shift: min(shift, count - shift))
         blends = shifts[: self.BLEND_ENTRIES // count**2]
-        faint = [Cues(0.5, own=0.15), Cues(0.5, own=0.5)]
-        return faint + [Cues(0.4 / len(shifts), 0.6, 0.48, shift) for shift in blends]
+        faint = [Cues(0.4, own=0.15), Cues(0.4, own=0.5)]
+        return faint + [Cues(1 / len(shifts), 0.6, 0.48, shift) for shift in blends]
 
     def _shifts(self, unit: Tensor) -> Tensor:
         """The shortest vectors [k, n], in each neuron's `unit`, that hold one of each weak mode.
