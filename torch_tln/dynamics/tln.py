@@ -136,7 +136,7 @@ class TLN(Network):
     def from_graph(
         cls, adjacency: Any, *, epsilon: float = 0.25, delta: float = 0.5, theta: float = 1.0
     ) -> Self:
-        """The combinatorial network of a directed graph, after Curto, Morrison and others.
+        """The combinatorial network of a directed graph.
 
         Wⱼᵢ = -1 + ε if there is an edge from i to j, -1 - δ if there is none, and Wᵢᵢ = 0.
 
