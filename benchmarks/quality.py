@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from benchmarks import baselines, report, soundness
 from benchmarks.cone_figure import cone_in_a_plane
+from benchmarks.labels import certified_accuracy
 from benchmarks.report import noisy, share
 from benchmarks.timing import duration, race
 from torch_tln import AssociativeMemory
@@ -200,6 +201,7 @@ def main(argv: list[str] | None = None) -> None:
         "baselines": lambda: comparison(memories, docs, source),
         "checks": lambda: checks(memories, docs / "benchmarks.md", source, options.large),
         "tightness": lambda: tightness(images, docs / "certificates.md", source),
+        "labels": lambda: certified_accuracy(docs, options.mnist, source),
         "cost": lambda: cost(images, docs / "certificates.md", source),
         "picture": lambda: report.write_figure(docs, "cone", cone_in_a_plane(images[:6])),
         "soundness": lambda: soundness.search(images, source, docs / "cone.md"),

@@ -1,6 +1,5 @@
 """The rows of the tables on speed."""
 
-
 from torch import Tensor
 
 from benchmarks.report import share

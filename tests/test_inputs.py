@@ -65,6 +65,26 @@ def test_leading_dimensions_are_kept(images, encoder, lead):
     assert memory.certify(cues).radius.shape == memory.find_failure(cues).radius.shape == lead
 
 
+@pytest.mark.parametrize("value_shape", [None, (), 2])
+def test_later_calls_give_what_the_first_gave(images, encoder, value_shape):
+    """After a few calls, a plain batch takes a shorter way."""
+    values = (
+        None
+        if value_shape is None
+        else torch.randn(6, 2)[:, 0 if value_shape == () else slice(None)]
+    )
+    memory = filled(images[:6].view(6, 28, 28), values, value_shape=value_shape, encoder=encoder)
+    cues = torch.cat([noisy(memory.keys, 1.0, 20), torch.zeros(1, 28, 28)])
+    first = memory.recall(cues).value
+    assert all(torch.equal(memory(cues), first) for _ in range(6))
+    assert memory._usual_recall(cues) is not None
+    with torch.autocast("cpu"):
+        assert torch.equal(memory(cues), first)
+    assert memory(cues[:0]).shape == first[:0].shape
+    with pytest.raises(ValueError, match="The cues hold NaN"):
+        memory(cues * torch.nan)
+
+
 def test_an_empty_list_is_an_empty_batch(encoder):
     assert AssociativeMemory(4, encoder=encoder).store([]).shape == (0,)
 

@@ -18,10 +18,13 @@ def test_grad_gives_what_autograd_does(encoder, chunk, monkeypatch):
         return memory(cues).square().sum()
 
     found, per_sample = grad(loss)(cues), vmap(grad(loss))(cues)
+    summed = grad(lambda cues: vmap(loss)(cues).sum())(cues)
     (expected,) = torch.autograd.grad(loss(cues.requires_grad_()), cues)
     assert expected.any()
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(per_sample, expected)
+    torch.testing.assert_close(summed, expected)
+    torch.testing.assert_close(torch.autograd.grad(vmap(loss)(cues).sum(), cues)[0], expected)
     assert jacrev(memory)(cues[0]).shape == (16, 16)
     assert is_true(memory)
 
@@ -69,6 +72,7 @@ def test_a_store_works_under_grad_and_is_refused_under_vmap(encoder):
     "tracer",
     [
         torch.jit.trace,
+        lambda model, cues: torch.jit.script(model),
         lambda model, cues: torch.onnx.export(model, (cues,), io.BytesIO(), dynamo=False),
         lambda model, cues: torch.fx.symbolic_trace(model),
     ],

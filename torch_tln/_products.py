@@ -38,6 +38,11 @@ def is_reduced(device: torch.device) -> bool:
     )
 
 
+def is_inexact(device: torch.device) -> bool:
+    """Whether `exact_products` has anything to do."""
+    return torch.is_autocast_enabled(device.type) or is_reduced(device)
+
+
 def exact_products(device: torch.device) -> AbstractContextManager[Any]:
     """Full precision in this thread, whatever autocast or TF32 setting the caller has."""
     if not torch.compiler.is_compiling() and is_reduced(device) and has_float64(device):

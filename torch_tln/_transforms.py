@@ -9,6 +9,12 @@ from torch._C import _functorch
 
 Result = TypeVar("Result")
 
+NO_TRACING = (
+    "A recall branches on its input, so torch.jit and the legacy ONNX exporter cannot capture it: "
+    "a trace would freeze the example's answers. Use torch.export.export, and for ONNX hand its "
+    "program to torch.onnx.export."
+)
+
 
 def transformed() -> bool:
     """Whether this call is inside a transform of `torch.func`, such as `grad` or `vmap`."""
@@ -17,11 +23,14 @@ def transformed() -> bool:
 
 def refuse_tracing() -> None:
     if torch.jit.is_tracing():
-        raise RuntimeError(
-            "A recall branches on its input, so torch.jit.trace and the legacy ONNX exporter would "
-            "freeze the example's answers. Use torch.export.export, and for ONNX hand its program "
-            "to torch.onnx.export."
-        )
+        raise RuntimeError(NO_TRACING)
+
+
+def needs_gradient(tensor: Tensor) -> bool:
+    """`requires_grad` where gradients are on. Under `vmap`, only the wrapped tensor shows it."""
+    while transformed() and not tensor.requires_grad and _functorch.is_batchedtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor.requires_grad and torch.is_grad_enabled()
 
 
 def plain(tensor: Tensor) -> Tensor:

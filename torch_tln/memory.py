@@ -100,8 +100,7 @@ class AssociativeMemory(AskingModule):
         def prepare() -> Rows:
             batch, rows = self.own_bank.layout.rows(patterns, values, labels)
             lead.extend(batch.lead)
-            if self.metric == "l2":
-                self._scales.look("the new ones", patterns, rows.keys, self._bank.contents.keys)
+            self._scales.look("the new ones", patterns, rows.keys, self._bank.contents.keys)
             return rows
 
         with updating(self.device):
@@ -150,6 +149,8 @@ class AssociativeMemory(AskingModule):
         In training mode, cues that need a gradient get that of a soft nearest-key recall. `default`
         broadcasts against the answers, and passes its own gradient on.
         """
+        if mask is within is default is None and (value := self._usual_recall(cues)) is not None:
+            return value
         value, position = self._recall(cues, mask, within, False)
         value = self._for_fsdp(cues, value)
         return value if default is None else or_default(value, position >= 0, default)

@@ -105,6 +105,12 @@ def test_every_question_compiles_whole_and_sees_an_update(metric):
         model.memory.update(model.memory.ids, labels=3)
 
 
+def test_a_compiled_transform_gives_what_the_transform_does():
+    memory, cues = filled(torch.eye(3), encoder="nearest"), torch.randn(4, 3)
+    per_sample = torch.func.vmap(torch.func.grad(lambda cue: memory(cue)[0]))
+    assert torch.equal(torch.compile(per_sample, backend="aot_eager")(cues), per_sample(cues))
+
+
 def test_string_labels_work_in_a_compiled_model():
     memory = filled(torch.eye(3), encoder="nearest", labels=list("abc"))
     ask = torch.compile(

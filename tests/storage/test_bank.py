@@ -135,6 +135,7 @@ def through_a_parent(memory, **options):
 
 COPIES = {
     "deepcopy": copy.deepcopy,
+    "deepcopy in inference mode": torch.inference_mode()(copy.deepcopy),
     "pickle": lambda memory: pickle.loads(pickle.dumps(memory)),
     "torch.save": through_torch_save,
     "state dict": through_a_parent,

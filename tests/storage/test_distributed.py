@@ -87,6 +87,23 @@ def equal_memories_pass_whatever_their_history(rank, folder):
     assert memory.store(torch.randn(32), [0]) == 12 + rank
 
 
+def labels_and_updates_reach_every_rank(rank, folder):
+    memory = AssociativeMemory(32, value_shape=(), encoder="nearest", metric="cosine")
+    memory.store(
+        torch.eye(32)[:2] if rank else [], [0, 1][: 2 * rank], labels="a" if rank else None
+    )
+    with pytest.raises(ValueError, match="all integers or all strings"):
+        memory.store(torch.randn(32), 0, labels=7 if rank else "b")
+    memory.update(rank, values=5 + rank, labels=f"rank {rank}")
+    assert memory.classify(torch.eye(32)[:2]) == ["rank 0", "rank 1"]
+    assert memory.values.tolist() == [5, 6]
+    memory.sync = False
+    memory.update(0, labels="mine" * rank)
+    memory.sync = True
+    with pytest.raises(ValueError, match="differs between the ranks"):
+        memory.forget([])
+
+
 def each_rank_learns_its_own_patterns(rank, folder):
     trigger = Trigger(duration=6, tau_latch=2.5, tau_rise=0.5, tau_decay=0.5)
     loop, patterns = ClosedLoop(AssociativeMemory(32), trigger=trigger), torch.randn(1 + rank, 32)
@@ -131,6 +148,7 @@ CASES = [
     ddp_sends_nothing_in_a_forward_pass,
     ranks_that_differ_are_noticed,
     equal_memories_pass_whatever_their_history,
+    labels_and_updates_reach_every_rank,
     each_rank_learns_its_own_patterns,
     fsdp_trains_in_bfloat16_and_its_checkpoint_loads,
 ]

@@ -259,7 +259,7 @@ class ShardedMemory(nn.Module):
             contents = Contents.of(
                 state["ids"].to(memory.device), rows, header.next_id, header.metric
             )
-            loaded.append((memory, contents))
+            loaded.append((memory, contents.shared()))  # Its storage may be the mapped file.
             return (counts, header.next_id), contents.label_type
 
         with updating(torch.device("cpu")):

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_tln._inputs import Batch, Data
-from torch_tln._transforms import refuse_tracing
+from torch_tln._numerics import compute_dtype, rows_at
+from torch_tln._products import is_inexact
+from torch_tln._transforms import NO_TRACING, needs_gradient, refuse_tracing, transformed
 from torch_tln.dynamics.solver import SolverLike
 from torch_tln.recall import direct, operator
 from torch_tln.recall.direct import Question
@@ -26,7 +28,7 @@ class AskingModule(BankModule):
     def __init__(self, bank: Bank, capacity: int | None, sync: bool) -> None:
         super().__init__(bank, capacity, sync)
         self._ticket = operator.ticket_for(weakref.ref(self))
-        self._scales, self._warned_of_rounding = ScaleWatch(), False
+        self._scales, self._warned_of_rounding = ScaleWatch(bank.layout.metric), False
 
     def _open(self) -> tuple[Bank, Any]:
         """The bank to ask, and the lock to hold meanwhile, unless an operator will take it."""
@@ -39,13 +41,37 @@ class AskingModule(BankModule):
         return self._bank, nullcontext()
 
     def _must_leave_graph(self, reason: bool = False) -> bool:
-        return _in_graph() and (reason or not self.at_rest)
+        return _in_graph() and (reason or transformed() or not self.at_rest)
 
     def _cues(self, bank: Bank, cues: Data, mask: Data | None) -> tuple[Batch, Tensor | None]:
         batch, seen = bank.layout.cues(cues, mask)
-        if not torch.compiler.is_compiling() and bank.layout.metric == "l2":
+        if not torch.compiler.is_compiling():
             self._scales.look("the cues", cues, batch.rows, bank.contents.keys)
         return batch, seen
+
+    def _usual_recall(self, cues: Data) -> Tensor | None:
+        """The values for a plain batch of tensors in the stored form; None for anything else.
+
+        This is `_recall` without its options. For one cue, passing those down takes half the time.
+        """
+        if torch.compiler.is_compiling() or type(cues) is not Tensor or cues.requires_grad:
+            return None
+        bank = self.bank
+        with bank.lock:
+            contents, (shape, value_shape, _, device, dtype, _) = bank.contents, bank.layout
+            usual = (
+                cues.is_cpu
+                and (cues.shape[1:], cues.dtype, cues.layout, device.type)
+                == (shape, compute_dtype(dtype), torch.strided, "cpu")
+                and contents.count * cues.shape[0] > 0
+                and not (transformed() or torch.jit.is_tracing() or is_inexact(device))
+                and self._scales.has_seen("the cues", cues, contents.keys)
+            )
+            if not usual:
+                return None
+            value = rows_at(contents.values, direct.settled(bank, cues.flatten(1)))
+        form = shape if value_shape is None else value_shape
+        return value if len(form) == 1 else value.view(cues.shape[0], *form)
 
     def _recall(
         self,
@@ -65,7 +91,7 @@ class AskingModule(BankModule):
                 self._cues(bank, cues, mask),
                 as_limits(within),
             )
-            gradient = self.training and batch.rows.requires_grad and torch.is_grad_enabled()
+            gradient = self.training and needs_gradient(batch.rows)
             if _in_graph():
                 rows = batch.rows if gradient else batch.rows.detach()
                 form = math.prod(layout.value_form), layout.dtype
@@ -115,6 +141,9 @@ class AskingModule(BankModule):
                     stacklevel=2,
                 )
         return value.to(cues.dtype)
+
+    def __prepare_scriptable__(self) -> None:
+        raise RuntimeError(NO_TRACING)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_ticket": None}

@@ -109,7 +109,7 @@ def locate(
         require_finite_cues(cues)
         return cues.new_full(cues.shape[:1], -1, dtype=torch.long)
     with exact_products(cues.device):
-        position = _settled(bank, cues, mask, solver)
+        position = settled(bank, cues, mask, solver)
         if mask is not None:
             position = position.where(space.identified(cues, position, mask), -1)
     if within is None:
@@ -124,7 +124,10 @@ def is_within(distance: Tensor, within: Tensor, position: Tensor) -> Tensor:
     return (precise(distance) <= precise(limit)).to(position.device)
 
 
-def _settled(bank: Bank, cues: Tensor, mask: Tensor | None, solver: SolverLike | None) -> Tensor:
+def settled(
+    bank: Bank, cues: Tensor, mask: Tensor | None = None, solver: SolverLike | None = None
+) -> Tensor:
+    """The attractor [B] on which each cue ends, or -1. Call it with exact products."""
     encoder = bank.encoder
     if mask is None and solver is None and encoder.checks_cues:
         try:

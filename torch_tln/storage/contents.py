@@ -41,7 +41,7 @@ class Contents:
         self._ledger: Ledger | None = None
         self._checksum: int | None = None
         self._shared: frozenset[str] = frozenset()
-        self._version = 0 if self.keys.is_inference() else self.keys._version
+        self._version = writes_to(self.keys)
 
     @staticmethod
     def of(ids: Tensor, rows: Rows, next_id: int, metric: str) -> "Contents":
@@ -64,7 +64,7 @@ class Contents:
     @property
     def overwritten(self) -> bool:
         """Whether somebody else has written into the keys, which leaves the caches stale."""
-        return self.keys._version != self._version
+        return writes_to(self.keys) != self._version
 
     def shared(self) -> "Contents":
         """Promise never to write into these rows, as a copy, a graph or a process will see them."""
@@ -179,7 +179,7 @@ class Contents:
                 labels.pop(id_, None)
             raise
         finally:
-            self._version = self.keys._version
+            self._version = writes_to(self.keys)
         if self._checksum is not None:
             added = whole._hash(slice(len(self), None))
             after._checksum = self._checksum + added - whole._hash(gone)
@@ -192,7 +192,7 @@ class Contents:
                 labels.pop(id_, None)
             for queue in queues.values():
                 queue[gone].zero_()
-        after._ledger, after._version = ledger, after.keys._version
+        after._ledger, after._version = ledger, writes_to(after.keys)
 
     @property
     def ledger(self) -> Ledger:
@@ -230,6 +230,11 @@ class Contents:
         """Only the rows travel. Multiprocessing shares their storage rather than copying it."""
         state = {"_shared": self.shared()._shared}
         return Contents, (self._columns, self.labels, self.next_id), state
+
+
+def writes_to(tensor: Tensor) -> int:
+    """How often its storage was written into. A copy made under `inference_mode` does not count."""
+    return 0 if tensor.is_inference() else tensor._version
 
 
 def picked(rows: Rows, which: list[int]) -> Rows:

@@ -1,6 +1,7 @@
 """Keep the memories of several processes identical, and notice when they are not."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -30,7 +31,7 @@ def gathered(
         message = tuple(c.to("cpu", copy=True) if isinstance(c, Tensor) else c for c in own)
     except REFUSALS as error:
         message = Refusal.of(error)
-    summaries, messages = zip(*_exchanged((_summary(memory), message)), strict=True)
+    summaries, messages = zip(*_exchanged((_summary(memory), message), memory.device), strict=True)
     raise_refusals(messages)
     _require_equal("The memory", summaries)
     return joined(messages, dist.get_rank(), memory.device)
@@ -74,9 +75,11 @@ def _has_peers() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
-def _exchanged(message: object, group: Any = None) -> list[Any]:
+def _exchanged(message: object, device: torch.device, group: Any = None) -> list[Any]:
+    """NCCL sends objects from the current GPU, which the caller may not have set."""
     messages: list[Any] = [None] * dist.get_world_size(group)
-    dist.all_gather_object(messages, message, group)
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        dist.all_gather_object(messages, message, group)
     return messages
 
 
@@ -115,7 +118,9 @@ def _check_on_wrapping(parent: nn.Module, name: str, model: nn.Module | None) ->
     memories = {path: part for path, part in model.named_modules() if isinstance(part, BankModule)}
     if memories and name == "module":
         own = [_summary(memory) if memory.sync else None for memory in memories.values()]
-        ranks = _exchanged(own, parent.process_group)
+        ranks = _exchanged(
+            own, next(model.parameters(), torch.empty(0)).device, parent.process_group
+        )
         for path, *summaries in zip(memories, *ranks, strict=True):
             if None not in summaries:
                 _require_equal(f"The memory `{path}`" if path else "The memory", tuple(summaries))

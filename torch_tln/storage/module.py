@@ -13,6 +13,7 @@ from torch_tln._products import updating
 from torch_tln._transforms import plain
 from torch_tln.storage import state as entries
 from torch_tln.storage.bank import Bank
+from torch_tln.storage.contents import writes_to
 from torch_tln.storage.header import ENTRIES
 from torch_tln.storage.labels import shaped
 from torch_tln.storage.state import ENCODER, Incomplete
@@ -177,7 +178,7 @@ class BankModule(nn.Module):
 
     def _borrowing(self, lent: dict[str, Tensor]) -> Bank:
         lent, own = {name: plain(entry) for name, entry in lent.items()}, self._bank
-        mark = [(id(e), 0 if e.is_inference() else e._version) for e in lent.values()]
+        mark = [(id(entry), writes_to(entry)) for entry in lent.values()]
         if self._loan is None or self._loan[0] != mark:
             with updating(own.layout.device), own.lock:
                 mine = entries.own_entries(own, self.capacity)
