@@ -1,3 +1,4 @@
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -25,6 +26,18 @@ def test_a_recall_on_the_cpu_takes_the_kernel(recalled, monkeypatch):
     monkeypatch.setattr(stepping, "follow", None)
     assert torch.equal(memory.recall(cues).index, expected)
     assert torch.get_num_threads() == 2
+
+
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="PyTorch does not lend its threads")
+def test_a_second_thread_is_used_only_when_enough_work_is_left(recalled, monkeypatch):
+    (memory, cues, _), settle, threads = recalled, cpu_kernel._settle, set()
+    monkeypatch.setattr(
+        cpu_kernel, "_settle", lambda *args: threads.add(threading.get_ident()) or settle(*args)
+    )
+    memory(memory.keys.repeat(12, 1))
+    assert len(threads) == 1
+    memory(cues)
+    assert len(threads) == 2
 
 
 def test_several_threads_recall_at_once(recalled):

@@ -18,8 +18,9 @@ from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.constants import Constants
 from torch_tln.dynamics.stepping import MOVING, NOT_FINITE, PATIENCE, RESTING
 
-#: The entries of a batch that are worth waking another thread for.
-GRAIN = 16_384
+#: The entries that are worth another thread, to look at once and to integrate. Each takes some
+#: tenths of a millisecond.
+LOOKING_GRAIN, STEPPING_GRAIN = 200_000, 4_000
 #: The places of the constants in the array that the kernel gets.
 C, INHIBITION, RELIEF, ALPHA, BETA, BEND, RATE, REACH, TOLERANCE, HUGE, RESTING_SPEED = range(
     len(Constants._fields)
@@ -32,16 +33,22 @@ def accepts(product: Tensor) -> bool:
 
 def follow(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None) -> Tensor:
     """The ends [B] of the drives `product + bias`. Those with no attractor are left in `last`."""
-    rows, (count, n) = product.contiguous().numpy(force=True), product.shape
-    ends, stopped = np.empty(count, np.int64), rows[:0] if last is None else last.numpy()
-    rest = (
-        bias.contiguous().numpy(force=True),
-        _constants(chain, product.dtype),
-        stepping.max_steps(chain, n),
-    )
-    in_parallel(
-        lambda start, stop: _settle(start, stop, rows, *rest, ends, stopped), count, GRAIN // n + 1
-    )
+    drives, (count, n) = product.contiguous().numpy(force=True), product.shape
+    ends, stopped = np.empty(count, np.int64), drives[:0] if last is None else last.numpy()
+    data = drives, bias.contiguous().numpy(force=True), _constants(chain, product.dtype)
+
+    def in_threads(rows: np.ndarray, limit: int, grain: int) -> None:
+        def part(start: int, stop: int) -> None:
+            _settle(rows[start:stop], *data, limit, ends, stopped)
+
+        in_parallel(part, len(rows), grain // n + 1)
+
+    rows, limit = np.arange(count), stepping.max_steps(chain, n)
+    if count * n <= STEPPING_GRAIN:
+        _settle(rows, *data, limit, ends, stopped)
+    else:  # Look at all rows first, so that only those that are left are shared out.
+        in_threads(rows, 0, LOOKING_GRAIN)
+        in_threads(rows[ends == MOVING], limit, STEPPING_GRAIN)
     return torch.from_numpy(ends)
 
 
@@ -226,8 +233,7 @@ def _equal(first: np.ndarray, second: np.ndarray) -> bool:
 
 @kernel()
 def _settle(
-    start: int,
-    stop: int,
+    rows: np.ndarray,
     product: np.ndarray,
     bias: np.ndarray,
     constants: np.ndarray,
@@ -235,7 +241,7 @@ def _settle(
     ends: np.ndarray,
     last: np.ndarray,
 ) -> None:
-    """Write the ends of the rows from `start` to `stop`.
+    """Write the ends of these rows, after at most `limit` steps.
 
     Blank cues are the slowest, and come in numbers as padding. So the start that took the most
     steps is remembered, and a row that repeats it gets its end without integration.
@@ -246,7 +252,7 @@ def _settle(
     work = np.zeros((6, n + 66), bias.dtype)
     y = work[0, :n]
     slowest, most_steps = -1, 0
-    for row in range(start, stop):
+    for row in rows:
         if not _load(product[row], bias, constants, y):
             ends[row] = NOT_FINITE
             continue
@@ -255,7 +261,7 @@ def _settle(
             end = ends[slowest]
             if len(last):
                 _copy(last[slowest], y)
-        elif end == MOVING:
+        elif end == MOVING and limit > 0:
             end, steps = _integrate(y, constants, limit, work)
             if steps > most_steps:
                 slowest, most_steps = row, steps

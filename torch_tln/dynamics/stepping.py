@@ -117,7 +117,7 @@ def resting_speed(chain: Chain, dtype: torch.dtype) -> float:
     """The speed that counts as rest. It is never below the round-off of a velocity."""
     noise = 64 * torch.finfo(dtype).eps * (1 + chain.delta)
     # PyTorch 2.8 cannot export the built-in `max` and `min` inside a loop.
-    return chain.c * torch.sym_max(noise, 1e-7 * torch.sym_min(1.0, chain.delta))
+    return chain.c * float(torch.sym_max(noise, 1e-7 * torch.sym_min(1.0, chain.delta)))
 
 
 def max_steps(chain: Chain, n: int) -> int:
