@@ -6,9 +6,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from torch import Tensor
+from matplotlib.patches import Rectangle
 
+from torch_tln._inputs import Data, as_tensor
 from torch_tln.control import Trace
 from torch_tln.dynamics import CSTLN
 
@@ -17,21 +19,42 @@ __all__ = ["path", "rates", "recall", "trace"]
 #: With more neurons or attractors than this, they are not labelled.
 LABELLED = 12
 
+#: The colours of a cue's hidden pixels, and of the frame around a wrong recall.
+HIDDEN, WRONG = "#5b7fa6", "#e8202a"
 
-def recall(stored: Tensor, cues: Tensor, recalled: Tensor, *, ax: Axes | None = None) -> Figure:
-    """Three rows of greyscale images [N, H, W]. Entries of a cue that are NaN show as hidden."""
-    rows = [_array(row) for row in (stored, cues, recalled)]
-    rows = [row[:, 0] if row.ndim == 4 and row.shape[1] == 1 else row for row in rows]
-    if any(row.ndim != 3 or row.shape != rows[0].shape for row in rows):
-        raise ValueError("plot.recall needs three batches of images, all of one shape [N, H, W].")
-    count, height, _ = rows[0].shape
+
+def recall(
+    stored: Data, cues: Data, recalled: Data, *, wrong: Data | None = None, ax: Axes | None = None
+) -> Figure:
+    """Three rows of images, each [N, H, W], [N, C, H, W] or [N, H, W, C].
+
+    The channels are grey or RGB, with or without alpha. All rows are drawn on the scale of
+    `stored`, and pixels with a NaN show as hidden. Recalls where `wrong` [N] is true get a frame.
+    """
+    rows = [_channels_last(_array(row)) for row in (stored, cues, recalled)]
+    if any(row.shape != rows[0].shape for row in rows):
+        shapes = ", ".join(str(row.shape) for row in rows)
+        raise ValueError(f"plot.recall needs three batches of images of one shape, not {shapes}.")
+    count, height, width, channels = rows[0].shape
+    marks = np.zeros(count) if wrong is None else _array(wrong)
+    if marks.shape != (count,) or not np.isin(marks, (0, 1)).all():
+        raise ValueError(f"wrong must hold one boolean for each of the {count} images.")
     figure, ax = _canvas(ax, (1 + 0.8 * count, 2.6))
-    colours = plt.get_cmap("gray").with_extremes(bad="#5b7fa6")
-    sheet = np.block([list(row) for row in rows])
-    ax.imshow(sheet, cmap=colours, vmin=rows[0].min(), vmax=rows[0].max(), interpolation="nearest")
+    sheet = np.vstack([np.hstack(list(row)) for row in rows])
+    if channels == 1:
+        colours = plt.get_cmap("gray").with_extremes(bad=HIDDEN)
+        low, high = _extremes(rows[0])
+        ax.imshow(sheet[..., 0], cmap=colours, vmin=low, vmax=high, interpolation="nearest")
+    else:
+        ax.imshow(_as_rgb(sheet, *_colour_scale(rows[0])), interpolation="nearest")
+    for column in np.flatnonzero(marks).tolist():
+        corner = column * width - 0.5, 2 * height - 0.5
+        frame = Rectangle(corner, width, height, fill=False, color=WRONG, linewidth=2.5, zorder=3)
+        ax.add_patch(frame).set_clip_on(False)
     ax.set_yticks((np.arange(3) + 0.5) * height, ["stored", "cue", "recalled"])
-    ax.set_xticks([])
+    ax.set_xticks((np.flatnonzero(marks) + 0.5) * width - 0.5, ["wrong"] * int(marks.sum()))
     ax.tick_params(length=0)
+    ax.tick_params("x", labelcolor=WRONG)
     return figure
 
 
@@ -87,6 +110,42 @@ def mark_attractors(ax: Axes, points: np.ndarray) -> None:
     ax.set(xlabel="first component", ylabel="second component")
 
 
+def _channels_last(images: np.ndarray) -> np.ndarray:
+    """Images as [N, H, W, C]. If either end could be the channels, the commoner layout wins."""
+    if images.ndim == 3 and images.size:
+        return images[..., None]
+    if images.ndim == 4 and images.size:
+        for axis, channels in (1, 1), (1, 3), (3, 3), (3, 1), (1, 4), (3, 4), (1, 2), (3, 2):
+            if images.shape[axis] == channels:
+                return np.moveaxis(images, axis, -1)
+    raise ValueError(
+        "plot.recall needs batches of images [N, H, W], [N, C, H, W] or [N, H, W, C], with one to "
+        f"four channels, not {images.shape}."
+    )
+
+
+def _extremes(images: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest finite entry, or a range around them if they are equal."""
+    finite = images[np.isfinite(images)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 0)
+    return (low, high) if low < high else (min(low, 0), max(high, 1))
+
+
+def _colour_scale(images: np.ndarray) -> tuple[float, float]:
+    """The values of black and white: 0 and 1, 255 or 65535 if that fits, or else the extremes."""
+    low, high = _extremes(images)
+    usual = (white for white in (1, 255, 65535) if low >= 0 and white / 8 < high <= white)
+    return next(((0, white) for white in usual), (low, high))
+
+
+def _as_rgb(sheet: np.ndarray, black: float, white: float) -> np.ndarray:
+    """Pixels [H, W, C] as RGB [H, W, 3] in [0, 1], with white behind what is transparent."""
+    pixels = ((sheet - black) / (white - black)).clip(0, 1)
+    if sheet.shape[-1] != 3:
+        pixels = 1 - pixels[..., -1:] * (1 - pixels[..., :-1])
+    return np.where(np.isnan(sheet).any(-1, keepdims=True), to_rgb(HIDDEN), pixels)
+
+
 def _runs(traces: Trace | Sequence[Trace], width: int = 0) -> list[tuple[np.ndarray, np.ndarray]]:
     """One (state [T, n], gate [T]) per path, padded to the longest chain."""
     listed = [traces] if isinstance(traces, Trace) else list(traces)
@@ -106,5 +165,5 @@ def _canvas(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
     return figure, ax
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return torch.as_tensor(tensor).detach().cpu().double().numpy()
+def _array(data: Data) -> np.ndarray:
+    return as_tensor("What is drawn", data).detach().cpu().double().numpy()
