@@ -1,0 +1,1 @@
+"""The memory with pretrained models. Run each as `python -m examples.NAME`."""

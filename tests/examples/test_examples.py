@@ -1,0 +1,67 @@
+"""Each script runs on its real model, which the first run downloads from Hugging Face."""
+
+import inspect
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+from examples import editing, images, text
+
+
+def test_text(capsys):
+    text.main()
+    printed = capsys.readouterr().out
+    assert int(re.search(r"answered rightly: (\d+) of 12", printed)[1]) >= 11
+    assert "Strangers turned away: 6 of 6" in printed
+    top = re.findall(r"  (\d\.\d\d)  (\w+)", printed.split("The top five")[1])
+    assert (len(top), top[0][1]) == (5, "refund")
+    assert [distance for distance, _ in top] == sorted(distance for distance, _ in top)
+    assert "went from gifts to None" in printed
+    assert "loaded 11 questions. The same answers: True" in printed
+
+
+def test_editing(capsys):
+    editing.main()
+    printed = capsys.readouterr().out
+    assert "Edits that take effect: 100 of 100" in printed
+    assert "The capital of France is the -> Boston" in printed
+    assert re.findall(r"(?:bit-identical|original ones): (\w+)", printed) == ["True"] * 3
+    table = [row.split() for row in re.findall(r"^[ \d.]{20,}$", printed, re.M)]
+    assert table[0] == ["0.25", "0", "0", "0", "0"]
+    assert min(int(table[-1][1]), int(table[-1][3])) > 90
+    assert len(inspect.getsourcelines(editing.Edited)[0]) < 10
+
+
+def test_images(tmp_path, capsys):
+    images.main(["--output", str(tmp_path / "out.png")])
+    steps = re.findall(r"(\d+) +(\d+) of (\d+)", capsys.readouterr().out)
+    assert [(int(stored), int(asked)) for stored, _, asked in steps] == [
+        (18 * count, 6 * count) for count in range(1, 6)
+    ]
+    assert all(int(right) >= 0.85 * int(asked) for _, right, asked in steps)
+    titles = [ax.get_title() for ax in plt.gcf().axes]
+    assert all(titles[at].split()[0] == titles[at + 1].split()[0] for at in range(0, 30, 6))
+    assert plt.imread(tmp_path / "out.png").std() > 0.1
+    plt.close()
+
+
+def test_images_from_an_untidy_folder(tmp_path, capsys):
+    for name, count, channel in (
+        ("red $_$", 1, 0),
+        ("same red", 1, 0),
+        ("vert é", 2, 1),
+        ("empty", 0, 0),
+    ):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "notes.txt").touch()
+        for number in range(count):
+            colour = [0.0, 0.0, 0.0]
+            colour[channel] = 1 - 0.1 * number
+            plt.imsave(tmp_path / name / f"{number}.JPG", [[colour] * 9] * (5 + number))
+    images.main([str(tmp_path), "--output", str(tmp_path / "out.png")])
+    assert re.search(r"2 +1 of 1  vert é", capsys.readouterr().out)
+    plt.close()
+    with pytest.raises(SystemExit, match="2"):
+        images.main([str(tmp_path / "vert é")])
+    assert "a subfolder for each class" in capsys.readouterr().err
