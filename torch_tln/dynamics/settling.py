@@ -16,7 +16,7 @@ from torch_tln._numerics import is_abstract, uncompiled
 from torch_tln._transforms import rowwise
 from torch_tln.dynamics import stepping
 from torch_tln.dynamics.chain import Chain
-from torch_tln.dynamics.stepping import NOT_FINITE, RESTING
+from torch_tln.dynamics.stepping import NOT_FINITE
 
 CPU_KERNEL = "torch_tln.dynamics.cpu_kernel"
 CUDA_KERNEL = "torch_tln.dynamics.cuda_kernel"
@@ -86,7 +86,10 @@ def attractor_of_sum(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:
     A kernel adds, checks and settles in one pass, and the host waits for it once.
     """
     ends = _ends(chain, product, bias)
-    lowest = RESTING if is_abstract(ends) or len(ends) == 0 else ends.min().item()
+    if is_abstract(ends):
+        return ends.clamp(min=-1)
+    # For a few cues, a list is quicker than PyTorch's reduction.
+    lowest = min(ends.tolist(), default=0) if ends.numel() <= 64 else ends.min().item()
     if lowest == NOT_FINITE:
         require_finite("The drives that these cues encode to", product + bias)
     return ends.clamp(min=-1) if lowest < -1 else ends
@@ -102,7 +105,7 @@ def follow(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _ends(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:
-    fits = bias.shape == product.shape[1:] and bias.dtype == product.dtype
+    fits = bias.shape == (product.shape[1],) and bias.dtype == product.dtype
     kernel = _kernel_for(product) if fits else None
     if kernel is None:
         return stepping.follow(chain, (product + bias).detach())[0]
@@ -110,7 +113,8 @@ def _ends(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:
 
 
 def _kernel_for(drive: Tensor) -> Kernel | None:
-    if is_abstract(drive) or not (drive.is_cpu or drive.is_cuda):
+    name = CPU_KERNEL if drive.is_cpu else CUDA_KERNEL if drive.is_cuda else None
+    if name is None or is_abstract(drive):
         return None
-    kernel = cast("Kernel | None", _jit.load(CPU_KERNEL if drive.is_cpu else CUDA_KERNEL))
+    kernel = cast("Kernel | None", _jit.load(name))
     return kernel if kernel is not None and kernel.accepts(drive) else None
