@@ -49,10 +49,20 @@ def dot_error(length: int, dtype: torch.dtype) -> float:
     return (1 + 2 * unit) ** ((length + 8) / 2) - 1
 
 
+def exporting() -> bool:
+    """`torch.compiler.is_exporting()`, which PyTorch 2.8 also affirms under `torch.compile`."""
+    return torch.compiler._is_exporting_flag
+
+
+def in_graph() -> bool:
+    """Whether `torch.compile` is tracing this call, as opposed to `torch.export`."""
+    return torch.compiler.is_compiling() and not exporting()
+
+
 def is_abstract(tensor: Tensor) -> bool:
     """Whether the values cannot be read: under `torch.export`, or a fake or meta tensor."""
     fake = type(tensor) is not Tensor and isinstance(tensor, FakeTensor)
-    return fake or tensor.is_meta or torch.compiler.is_exporting()
+    return fake or tensor.is_meta or exporting()
 
 
 def chunks(count: int, width: int) -> Iterator[slice]:
@@ -99,7 +109,7 @@ def uncompiled(function: Function) -> Function:
 
     @wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        if in_graph():
             return torch.compiler.disable(function)(*args, **kwargs)
         return function(*args, **kwargs)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_tln import _jit
 from torch_tln._inputs import require_finite
-from torch_tln._numerics import is_abstract, uncompiled
+from torch_tln._numerics import in_graph, is_abstract, uncompiled
 from torch_tln._transforms import rowwise
 from torch_tln.dynamics import stepping
 from torch_tln.dynamics.chain import Chain
@@ -54,8 +54,7 @@ class Settled(NamedTuple):
 
 def attractor_of(chain: Chain, drive: Tensor) -> Tensor:
     """The attractor [B] of each drive [B, n], or -1. It can be compiled, exported and mapped."""
-    # In PyTorch 2.8, `is_exporting()` is true under `torch.compile` too.
-    if torch.compiler.is_compiling() and not torch.compiler._is_exporting_flag:
+    if in_graph():
         return _operator(drive.detach(), chain.epsilon, chain.delta, chain.c)
     return rowwise(partial(_attractor_of, chain), drive)
 

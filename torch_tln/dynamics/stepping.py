@@ -7,7 +7,7 @@ its own step size, and stops once `known_attractor` can name its end. Drives are
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import is_abstract
+from torch_tln._numerics import exporting, is_abstract
 from torch_tln.dynamics.basins import known_attractor
 from torch_tln.dynamics.chain import Chain
 
@@ -52,7 +52,7 @@ def _follow_abstract(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
         return count + 1, *_advance(chain, count + 1, end, y, dy, h)
 
     carried = torch.zeros((), dtype=torch.long, device=drive.device), *_start(chain, drive)
-    if torch.compiler.is_exporting():
+    if exporting():
         _, end, y, _, _ = torch.while_loop(unfinished, advance, carried)
     else:  # Fake tensors have no values; one step shows every device.
         _, end, y, _, _ = advance(*carried)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_tln._inputs import Batch, Data
-from torch_tln._numerics import compute_dtype, rows_at
+from torch_tln._numerics import compute_dtype, exporting, in_graph, rows_at
 from torch_tln._products import is_inexact
 from torch_tln._transforms import NO_TRACING, needs_gradient, refuse_tracing, transformed
 from torch_tln.dynamics.solver import SolverLike
@@ -36,12 +36,12 @@ class AskingModule(BankModule):
         if not torch.compiler.is_compiling():
             bank = self.bank
             return bank, bank.lock
-        if torch.compiler.is_exporting():
+        if exporting():
             self.share_rows()
         return self._bank, nullcontext()
 
     def _must_leave_graph(self, reason: bool = False) -> bool:
-        return _in_graph() and (reason or transformed() or not self.at_rest)
+        return in_graph() and (reason or transformed() or not self.at_rest)
 
     def _cues(self, bank: Bank, cues: Data, mask: Data | None) -> tuple[Batch, Tensor | None]:
         batch, seen = bank.layout.cues(cues, mask)
@@ -92,7 +92,7 @@ class AskingModule(BankModule):
                 as_limits(within),
             )
             gradient = self.training and needs_gradient(batch.rows)
-            if _in_graph():
+            if in_graph():
                 rows = batch.rows if gradient else batch.rows.detach()
                 form = math.prod(layout.value_form), layout.dtype
                 answers = operator.recall(
@@ -112,7 +112,7 @@ class AskingModule(BankModule):
         self, name: str, bank: Bank, inputs: list[Any], like: list[tuple[Any, ...]], *numbers: int
     ) -> Any:
         """The function of this `name` in `direct`. `like` has each result's dtype and width."""
-        if not _in_graph():
+        if not in_graph():
             return getattr(direct, name)(bank, *inputs, *numbers)
         inputs = [tensor if tensor is None else tensor.detach() for tensor in inputs]
         count = inputs[0].shape[0]
@@ -150,7 +150,3 @@ class AskingModule(BankModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_ticket": operator.ticket_for(weakref.ref(self))})
-
-
-def _in_graph() -> bool:
-    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
