@@ -95,17 +95,18 @@ class TestRadii:
         assert shares(memory).min() >= 0.4
 
     @pytest.mark.usefixtures("_short")
-    @pytest.mark.parametrize("kind", ["scales", "sphere", "cube", "opposites"])
+    @pytest.mark.parametrize("kind", ["scales", "sphere", "weak mode", "cube", "opposites"])
     def test_awkward_patterns_are_held(self, kind):
         keys = {
             "scales": torch.randn(10, 30) * torch.logspace(-2, 2, 10)[torch.randperm(10), None],
             "sphere": normalize(torch.randn(30, 3)),
+            "weak mode": normalize(torch.randn(50, 4)),
             "cube": torch.cartesian_prod(*[torch.tensor([0.0, 1])] * 4),
             "opposites": torch.cat([torch.eye(4), -torch.eye(4)]),
         }[kind]
         memory = trained(keys)
         assert shares(memory).min() > 0.05
-        assert torch.equal(dense_attractor(memory.encoder(keys)), memory.ids)
+        assert torch.equal(dense_attractor(memory.encoder(keys), horizon=40.0), memory.ids)
 
     def test_any_chain_with_a_cone_will_do(self, monkeypatch):
         monkeypatch.setattr(consolidation, "CONE_STEPS", 30)

@@ -10,7 +10,7 @@ from torch_tln._inputs import require_finite
 from torch_tln._numerics import lowered, no_autocast, precise
 from torch_tln.codec.completion import complete_from_span
 from torch_tln.codec.encoder import Affine, Encoder
-from torch_tln.codec.modes import split_modes
+from torch_tln.codec.modes import WEAK, split_modes
 from torch_tln.dynamics.settling import attractor_of_sum
 from torch_tln.search.space import Space
 
@@ -26,6 +26,8 @@ class AffineEncoder(Encoder):
     """
 
     checks_cues = True
+    #: The map has no part along the modes of W below this floor; see `modes`.
+    floor = WEAK
 
     def __init__(self) -> None:
         super().__init__()
@@ -61,7 +63,7 @@ class AffineEncoder(Encoder):
 
     def affine(self) -> Affine:
         weight, bias = map(precise, self.drive())
-        _, inverse = split_modes(self.network.chain, self.network.n, weight)
+        _, inverse = split_modes(self.network.chain, self.network.n, weight, self.floor)
         return Affine(weight @ inverse, (bias - self.network.chain.c) @ inverse)
 
     def drive(self) -> Affine:

@@ -11,6 +11,7 @@ from torch_tln.codec.affine import AffineEncoder
 from torch_tln.codec.encoder import Encoder
 from torch_tln.codec.goals import ConeGoal
 from torch_tln.codec.hull import find_mixture
+from torch_tln.codec.modes import SINGULAR, WEAK
 from torch_tln.codec.span import Span, limits
 from torch_tln.dynamics import CSTLN, Chain, cone
 
@@ -47,6 +48,7 @@ class ConeEncoder(AffineEncoder):
     """
 
     certificate = "cone"
+    floor = SINGULAR
 
     def __init__(self) -> None:
         super().__init__()
@@ -135,12 +137,17 @@ class ConeEncoder(AffineEncoder):
         trained = self._train(span, starts.fitted(span), consolidation.CONE_STEPS, progress)
         if trained.worst < POOR and len(span) <= starts.MAX_SUPPORTED:
             start = starts.supporting(span)
-            for steps in (0, consolidation.CONE_STEPS):
-                trained = _better(trained, self._train(span, start, steps, progress))
+            for floor in (WEAK, SINGULAR):  # Large target states are better than a refusal.
+                for steps in (0, consolidation.CONE_STEPS):
+                    trained = _better(trained, self._train(span, start, steps, progress, floor))
+                if trained.radius > 0:
+                    break
         return trained
 
-    def _train(self, span: Span, start: starts.Start, steps: int, progress: bool) -> Trained:
-        goal = ConeGoal(self.network.chain, span, start)
+    def _train(
+        self, span: Span, start: starts.Start, steps: int, progress: bool, floor: float = WEAK
+    ) -> Trained:
+        goal = ConeGoal(self.network.chain, span, start, floor)
         return self._judged(*consolidation.train(goal, steps, progress, PATIENCE))
 
     def _limits(self) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_tln.codec.modes import split_modes
+from torch_tln.codec.modes import WEAK, split_modes
 from torch_tln.codec.span import Span
 from torch_tln.dynamics import Chain
 
@@ -42,11 +42,11 @@ class Goal(ABC):
     #: Adam's β₁.
     momentum = 0.9
 
-    def __init__(self, chain: Chain, span: Span) -> None:
+    def __init__(self, chain: Chain, span: Span, floor: float = WEAK) -> None:
         self.chain, self.span = chain, span
         self.points, self.limit = span.points.float(), span.limit.float()
         self.own = torch.arange(len(span), device=self.points.device)
-        self.weak = split_modes(chain, len(span) + 1, span.points)[0]
+        self.weak = split_modes(chain, len(span) + 1, span.points, floor)[0]
 
     @abstractmethod
     def map(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -64,8 +64,8 @@ class ConeGoal(Goal):
     #: The budget for blends, in drives per step. Long chains get them right without training.
     BLEND_ENTRIES = 700
 
-    def __init__(self, chain: Chain, span: Span, start: Start) -> None:
-        super().__init__(chain, span)
+    def __init__(self, chain: Chain, span: Span, start: Start, floor: float) -> None:
+        super().__init__(chain, span, floor)
         self.sharpness, self.warm_up = ((50.0, 100.0), 0.2) if start.near else ((25.0, 120.0), 0.0)
         self.gain = start.gain * (self.GAIN * chain.mu * max(1, 0.5 / start.reach.min().item()))
         self.anchors, self.height_unit = span.points[start.anchor], self.gain * start.reach
