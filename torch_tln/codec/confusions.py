@@ -58,16 +58,23 @@ class Confusions:
     def __call__(self, weight: Tensor, bias: Tensor, drive: Tensor, gram: Tensor) -> Tensor:
         """The weighted log(1 + expected number of broken comparisons), given the keys' drive."""
         count, n = drive.shape
-        own = torch.arange(count, device=drive.device)[:, None]
-        right = (drive.diagonal(1) > drive.diagonal()).long()[:, None]
+        own = torch.arange(count, device=drive.device)
+        right = (drive.diagonal(1) > drive.diagonal()).long()
         centre, partner = own + right, own + 1 - right
-        # The centre must lead every neuron but its rival, which the partner must lead.
-        neuron = torch.arange(n, device=drive.device)
-        leader = torch.where(neuron == 2 * centre - partner, partner, centre)
-        square = gram.diagonal()
-        apart = square[leader] + square - 2 * gram.gather(0, leader)
+        rival = (2 * centre - partner).clamp(0, n - 1)  # A missing rival falls on the centre.
         cued = self._mixed(torch.addmv(bias, weight, self._origin), drive)
-        lead = cued.gather(-1, leader.expand_as(cued)) - cued
-        z = lead * (apart.maximum(1e-6 * square.mean().detach()).rsqrt() * self._steepness)
-        chances = z.clamp(min=-30).sigmoid() * ((neuron != centre) & (neuron != partner))
-        return (chances.sum(-1).log1p() * self._weights).sum()
+        square = gram.diagonal()
+        least = 1e-6 * square.mean().detach()
+
+        def chances(lead: Tensor, square_length: Tensor) -> Tensor:
+            z = lead * self._steepness * square_length.clamp(min=least).rsqrt()
+            return z.clamp(min=-30).sigmoid()
+
+        # The partner must lead the rival, and the centre must lead all the other neurons.
+        roles = torch.stack([centre, partner, rival], 1)
+        top, second, third = cued.gather(-1, roles.expand(len(cued), -1, -1)).split(1, -1)
+        pair = square[partner] + square[rival] - 2 * gram[partner, rival]
+        apart = (square[centre, None] + square).add(gram.index_select(0, centre), alpha=-2)
+        others = chances(top - cued, apart) * torch.ones_like(drive).scatter_(1, roles, 0)
+        broken = others.sum(-1) + chances(second - third, pair[:, None])[..., 0] * (rival != centre)
+        return (broken.log1p() * self._weights).sum()
