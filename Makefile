@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST ?= .venv-oldest
 PYTEST := -m pytest --numprocesses logical --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-oldest lint paper quality bench
+.PHONY: demo test test-oldest lint paper quality layers bench
 
 demo: .venv/.base
 	$(BIN)/torch-tln demo $(ARGS)
@@ -21,12 +21,15 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# These three rewrite their tables and figures in docs/. ARGS=--help lists their options.
+# These four rewrite their tables and figures in docs/. ARGS=--help lists their options.
 paper: .venv/.base
 	$(BIN)/python -m benchmarks.paper $(ARGS)
 
 quality: .venv/.base
 	$(BIN)/python -m benchmarks.quality $(ARGS)
+
+layers: .venv/.base
+	$(BIN)/python -m benchmarks.layers $(ARGS)
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)

@@ -66,7 +66,9 @@ def test_compiling_changes_nothing(encoder, training):
     x = torch.randn(3, 5, 16, requires_grad=True)
     for model in (*layers(encoder), nn.Sequential(nn.Linear(16, 16), memory)):
         model.train(training)
-        expected, output = model(x), torch.compile(model, backend="aot_eager")(x)
+        with torch.random.fork_rng(devices=[]):  # Pooling draws its members in training.
+            expected = model(x)
+        output = torch.compile(model, backend="aot_eager")(x)
         torch.testing.assert_close(output, expected)
         if training:
             torch.testing.assert_close(

@@ -21,6 +21,20 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_eager(*tensors: Tensor) -> bool:
+    """Whether Python may branch on these tensors' values: nothing records or transforms them."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or transformed():
+        return False
+    recorded = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    kinds = Tensor, torch.nn.Parameter
+    return not recorded and all(type(tensor) in kinds and not tensor.is_meta for tensor in tensors)
+
+
+def forward_mode() -> bool:
+    """Whether forward-mode derivatives are being taken, which a custom backward pass lacks."""
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 def refuse_tracing() -> None:
     if torch.jit.is_tracing():
         raise RuntimeError(NO_TRACING)

@@ -1,5 +1,8 @@
+from pathlib import Path
+
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch import nn
 
 from tests.support import filled, noisy
@@ -157,6 +160,81 @@ def test_default_pooling_learns_to_find_one_member_of_a_set():
     assert (model.eval()(bags).argmax(1) == labels).float().mean() > 0.95
 
 
+@pytest.mark.parametrize("heads", [None, 1])
+def test_default_pooling_learns_the_latch(heads):
+    def draw():
+        symbols = torch.randint(2, 20, (32, 32))
+        symbols[:, 0] = labels = torch.randint(2, (32,))
+        return torch.eye(20)[symbols], labels
+
+    model = nn.Sequential(MemoryPooling(20, heads=heads), nn.Linear(20, 2))
+    fit(model, draw, 400)
+    sequences, labels = draw()
+    assert torch.equal(model.eval()(sequences).argmax(1), labels)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("dim", [8, 128])
+def test_a_head_starts_by_drawing_members_as_well_as_its_blank(scale, dim):
+    layer = MemoryPooling(dim, heads=1)
+    blank = (layer(scale * torch.randn(500, 10, dim)) == layer.out_proj.bias).all(1)
+    assert 0.1 < blank.float().mean() < 0.7
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+def test_pooling_starts_by_drawing_every_member_and_no_padding(scale):
+    members, padding = scale * (torch.randn(6, 8) + 3), torch.arange(6).expand(3000, 6) == 1
+    dirty = members.index_fill(0, torch.tensor(1), torch.nan).expand(3000, 6, 8)
+    drawn = MemoryPooling(8)(dirty, key_padding_mask=padding)
+    counts = (drawn[:, None] == members).all(-1).sum(0)
+    assert counts.sum() == 3000
+    assert (counts > 30).tolist() == [True, False, True, True, True, True]
+
+
+@pytest.mark.parametrize("heads", [None, 2])
+@pytest.mark.parametrize("training", [True, False])
+def test_pooling_ignores_padding_and_passes_a_nan_on(heads, training):
+    layer, members = MemoryPooling(8, queries=3, heads=heads).train(training), torch.randn(3, 5, 8)
+    members[:, 1] = torch.nan
+    padding = torch.tensor([[False] * 5, [False, True, False, False, True], [True] * 5])
+    output = layer(members, key_padding_mask=padding)
+    assert output.shape == (3, 24)
+    assert output.isnan().any(1).tolist() == [True, False, False]
+    layer(members.requires_grad_()[1:], key_padding_mask=padding[1:]).sum().backward()
+    for part in (members, *layer.parameters()):
+        assert part.grad is None or part.grad.isfinite().all()
+    if not training:
+        torch.testing.assert_close(output[1], layer(members[1, ~padding[1]]))
+
+
+def test_repeated_slots_leave_their_ids_unused_in_a_memory():
+    layer, x = MemoryLayer(4, 6).eval(), torch.randn(200, 4)
+    layer.keys.data[[2, 3]], layer.keys.data[5] = layer.keys.data[0].clone(), layer.keys.data[4]
+    memory = layer.to_memory()
+    assert memory.ids.tolist() == [0, 1, 4]
+    assert torch.equal(memory.recall(x).index, layer.slot(x))
+    assert torch.equal(memory(x), layer(x))
+    assert memory.store(torch.randn(4), torch.randn(4)) == 6
+
+
+def test_the_weights_and_answers_of_version_0_1_still_hold(encoder):
+    saved = load_file(Path(__file__).parent / "fixtures" / "layers-0.1.safetensors")
+    x, masks = saved["x"], {"key_padding_mask": saved["padding"]}
+    for name, layer, options in (
+        ("layer", MemoryLayer(8, 6, encoder=encoder), {}),
+        ("pooling", MemoryPooling(8, queries=3, encoder=encoder), masks),
+    ):
+        prefix = f"{name}.{encoder}.state."
+        layer.load_state_dict({k[len(prefix) :]: saved[k] for k in saved if k.startswith(prefix)})
+        assert torch.equal(layer.eval()(x, **options), saved[f"{name}.{encoder}.output"])
+    for gradient in ("horizon", "straight-through"):
+        inputs = saved["cues"].requires_grad_(), x.requires_grad_()
+        output = MemoryAttention(encoder=encoder, gradient=gradient)(*inputs, **masks)
+        found = output, *torch.autograd.grad(output.square().sum(), inputs)
+        expected = [saved[f"{gradient}.{encoder}.{name}"] for name in ("output", "cues", "keys")]
+        torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
 @pytest.mark.parametrize("lead", [(), (0,), (2, 3)])
 def test_a_layer_keeps_any_leading_dimensions(encoder, lead):
     for gradient in ("horizon", "straight-through"):
@@ -173,6 +251,9 @@ def test_a_layer_keeps_any_leading_dimensions(encoder, lead):
         (lambda: MemoryLayer(4, 2)(torch.ones(3)), "dim=4"),
         (lambda: MemoryLayer(4, 5, encoder="pinv")(torch.ones(4)), "independent"),
         (lambda: MemoryAttention()(torch.ones(2, 3, 4), torch.ones(3, 3, 4)), "Expected cues"),
+        (lambda: MemoryPooling(4, heads=3), "give a head_dim"),
+        (lambda: MemoryPooling(4, head_dim=2), "needs heads"),
+        (lambda: MemoryPooling(4, heads=2)(torch.ones(2, 3, 5)), "Expected members"),
         (lambda: MemoryPooling(4)(torch.ones(2, 0, 4)), "no keys"),
         (
             lambda: MemoryPooling(4)(torch.ones(2, 3, 4), key_padding_mask=torch.ones(2, 3)),

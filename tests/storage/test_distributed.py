@@ -12,6 +12,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
+from tests.nn.test_balancing import ddp_and_fsdp_keep_the_slots_equal
 from tests.support import filled, on_ranks, same_state
 from torch_tln import AssociativeMemory, ClosedLoop
 from torch_tln.codec import consolidation
@@ -151,6 +152,7 @@ CASES = [
     labels_and_updates_reach_every_rank,
     each_rank_learns_its_own_patterns,
     fsdp_trains_in_bfloat16_and_its_checkpoint_loads,
+    ddp_and_fsdp_keep_the_slots_equal,
 ]
 
 

@@ -2,6 +2,7 @@
 
 from torch_tln.nn.layers import MemoryAttention, MemoryLayer, MemoryPooling
 from torch_tln.nn.margin import CertifiedMarginLoss, ConeRadius, LPRadius
+from torch_tln.nn.multihead import MultiheadMemoryAttention
 from torch_tln.nn.sdp import SDPRadius
 
 __all__ = [
@@ -11,5 +12,6 @@ __all__ = [
     "MemoryAttention",
     "MemoryLayer",
     "MemoryPooling",
+    "MultiheadMemoryAttention",
     "SDPRadius",
 ]

@@ -1,0 +1,57 @@
+"""Attention's masks, checked and brought into one form."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_tln._transforms import is_eager
+from torch_tln.search.sets import Hidden
+
+#: An entry of a float mask that is this low hides its key, as -inf does. Models often write -1e4,
+#: -1e9 or the dtype's minimum, and such a key must not count towards the spread of the scores.
+HIDDEN = -1e3
+
+
+@dataclass(frozen=True)
+class Masks:
+    """The keys to ignore, and a `bias` [..., 1 or L, M] for the logits of the others."""
+
+    hidden: Hidden
+    bias: Tensor | None = None
+
+    @staticmethod
+    def of(
+        cues: Tensor, keys: Tensor, padding: Tensor | None, pairs: Tensor | None, causal: bool
+    ) -> "Masks":
+        """From a `key_padding_mask` [..., M] and an `attn_mask` [L, M] or [..., L, M]."""
+        padding_bias = bias = None
+        if padding is not None:
+            _check("key_padding_mask", padding, keys.shape[:-1])
+            padding, padding_bias = _split(padding[..., None, :])
+        if pairs is not None:
+            wanted = (*cues.shape[:-1], keys.shape[-2])
+            _check("attn_mask", pairs, wanted[-2:] if pairs.ndim == 2 else wanted)
+            pairs, bias = _split(pairs.expand(*pairs.shape[:-2], *wanted[-2:]))
+        if padding_bias is not None:
+            bias = padding_bias if bias is None else bias + padding_bias
+        return Masks(Hidden(padding, pairs, bool(causal)), bias)
+
+
+def _check(name: str, mask: Tensor, wanted: tuple[int, ...]) -> None:
+    if mask.dtype != torch.bool and not mask.is_floating_point():
+        raise ValueError(f"{name} must be boolean, true for what to ignore, not {mask.dtype}.")
+    fits = mask.ndim == len(wanted) and mask.shape[-1] == wanted[-1]
+    if not (fits and all(got in (1, size) for got, size in zip(mask.shape, wanted, strict=True))):
+        raise ValueError(f"{name} must be of shape {tuple(wanted)}, not {tuple(mask.shape)}.")
+
+
+def _split(mask: Tensor) -> tuple[Tensor, Tensor | None]:
+    """What a mask hides, and what it adds to the other logits, if anything."""
+    if mask.dtype == torch.bool:
+        return mask, None
+    hidden = mask <= HIDDEN
+    bias = mask.masked_fill(hidden, 0)
+    # PyTorch's Transformer layers turn every boolean mask into zeros and -inf.
+    blank = is_eager(bias) and not bias.requires_grad and not bias.any()
+    return hidden, None if blank else bias
