@@ -25,7 +25,7 @@ lint: .venv/.dev
 paper: .venv/.base
 	$(BIN)/python -m benchmarks.paper $(ARGS)
 
-quality: .venv/.base
+quality: .venv/.dev
 	$(BIN)/python -m benchmarks.quality $(ARGS)
 
 layers: .venv/.base

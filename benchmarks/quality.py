@@ -10,17 +10,16 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from benchmarks import baselines, report, soundness
+from benchmarks import baselines, report, soundness, training
 from benchmarks.cone_figure import cone_in_a_plane
 from benchmarks.labels import certified_accuracy
-from benchmarks.report import noisy, share
+from benchmarks.report import KINDS, noisy, share
 from benchmarks.timing import duration, race
 from torch_tln import AssociativeMemory
 
 #: Memory sizes, and how many random sets of digits each is averaged over.
 DRAWS = {6: 8, 25: 4, 100: 2, 300: 1, 500: 1}
 SIGMAS = (0.1, 0.3, 0.6, 1.0)
-KINDS = ("pinv", "consolidated", "cone", "nearest")
 CUES = 1500
 #: How many patterns of each size of memory are searched for their smallest failure.
 SEARCHED = 150
@@ -199,6 +198,8 @@ def main(argv: list[str] | None = None) -> None:
     parts: dict[str, Callable[[], None]] = {
         "radii": lambda: radii_table(memories, docs / "encoders.md", source),
         "baselines": lambda: comparison(memories, docs, source),
+        "training": lambda: training.training_table(images, docs / "encoders.md", source),
+        "clear": lambda: training.clear_table(docs / "encoders.md", options.model),
         "checks": lambda: checks(memories, docs / "benchmarks.md", source, options.large),
         "tightness": lambda: tightness(images, docs / "certificates.md", source),
         "labels": lambda: certified_accuracy(docs, options.mnist, source),
@@ -208,6 +209,7 @@ def main(argv: list[str] | None = None) -> None:
     }
     parser = report.parser(__doc__)
     parser.add_argument("--large", help="a folder with 60,000 images, such as Fashion-MNIST")
+    parser.add_argument("--model", default=training.MODEL, help="a sentence encoder, or '' for none")
     parser.add_argument("--only", nargs="+", choices=parts, help="run only these parts")
     options = parser.parse_args(argv)
     torch.manual_seed(0)

@@ -19,6 +19,7 @@ from torch_tln.data import digits
 from torch_tln.dynamics import Chain
 
 DOCS = Path(__file__).parents[1] / "docs"
+KINDS = ("pinv", "consolidated", "cone", "nearest")
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -52,7 +53,7 @@ def many(count: int, folder: str | None) -> tuple[Tensor, str]:
 
 
 def filled(patterns: Tensor, kind: str = "pinv", chain: Chain | None = None) -> AssociativeMemory:
-    """A memory of the kind "pinv", "consolidated", "cone" or "nearest"."""
+    """A memory of one of the `KINDS`."""
     encoder = "pinv" if kind == "consolidated" else kind
     parameters = asdict(chain or Chain())
     memory = AssociativeMemory(

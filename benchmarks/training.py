@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from benchmarks import report
-from benchmarks.report import filled
+from benchmarks.report import KINDS, filled
 from benchmarks.timing import duration, once
 from torch_tln import AssociativeMemory
 
@@ -18,7 +18,6 @@ from torch_tln import AssociativeMemory
 MEDIANS = {6: 0.85, 25: 0.85, 100: 0.85, 300: 0.82}
 #: No digit's share should be lower.
 WORST = 0.65
-KINDS = ("pinv", "consolidated", "cone", "nearest")
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 ORDERS = 4
 
@@ -123,47 +122,20 @@ def paraphrases(name: str) -> Iterator[tuple[str, ...]]:
         yield f"paraphrases of {len(keys)} {topic}", *spans
 
 
-def eviction(images: Tensor, capacity: int = 300, stores: int = 50) -> tuple[float, float]:
-    """The mean seconds of a store on `"pinv"` that evicts, and of one that does not.
-
-    The second memory passes `capacity` halfway, so both hold as many patterns on average.
-    """
-    keys = report.sample(images, capacity + 1 + stores)
-    full, growing = filled(keys[:capacity]), filled(keys[: capacity - stores // 2])
-    full.capacity = capacity
-    times = [[once(partial(m.store, key)) for m in (full, growing)] for key in keys[capacity + 1 :]]
-    evicting, plain = map(statistics.mean, zip(*times, strict=True))
-    return evicting, plain
-
-
-def main(argv: list[str] | None = None) -> None:
-    parser = report.parser(__doc__)
-    parser.add_argument("--model", default=MODEL, help="a sentence encoder's name or folder, or ''")
-    options, _ = parser.parse_known_args(argv)
-    torch.manual_seed(0)
-    images, source = report.load(options.mnist)
-    page, machine = options.docs / "encoders.md", report.hardware(torch.device("cpu"))
+def training_table(images: Tensor, page: Path, source: str) -> None:
     filled(images[:2], "cone")  # The first training imports the optimiser.
-
     head = "stored", "time of a store", "ratio", "share of the limit, median / worst", "target"
     rows = [*at_once(images), online(images), bits()]
-    report.write_table(page, "training", head, rows, f"One set each, from {source}. {machine}.")
+    caption = f"One set each, from {source}. {report.hardware(images.device)}."
+    report.write_table(page, "training", head, rows, caption)
 
-    evicting, plain = eviction(images)
-    verdict = "met" if evicting <= 4 * plain else "**missed**"
-    head = "a store at 300 digits", "evicting", "not evicting", "ratio", "target"
-    timed = "mean of 50", duration(evicting), duration(plain), f"{evicting / plain:.1f}"
-    report.write_table(page, "eviction", head, [(*timed, f"4: {verdict}")], f"{machine}.")
 
+def clear_table(page: Path, model: str) -> None:
     cases, caption = list(clear_cues()), "Each cell counts the cues that recall the right pattern."
-    if options.model:
-        cases += paraphrases(options.model)
+    if model:
+        cases += paraphrases(model)
         caption += (
-            f" The sentences are model-written, embedded by `{options.model}` with mean pooling, "
+            f" The sentences are model-written, embedded by `{model}` with mean pooling, "
             f"and stored in {ORDERS} random orders."
         )
     report.write_table(page, "clear", ("cues", *KINDS), cases, caption)
-
-
-if __name__ == "__main__":
-    main()
