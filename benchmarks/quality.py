@@ -209,7 +209,7 @@ def main(argv: list[str] | None = None) -> None:
     }
     parser = report.parser(__doc__)
     parser.add_argument("--large", help="a folder with 60,000 images, such as Fashion-MNIST")
-    parser.add_argument("--model", default=training.MODEL, help="a sentence encoder, or '' for none")
+    parser.add_argument("--model", default=training.MODEL, help="a sentence encoder, or ''")
     parser.add_argument("--only", nargs="+", choices=parts, help="run only these parts")
     options = parser.parse_args(argv)
     torch.manual_seed(0)
