@@ -29,6 +29,7 @@ def against_hopfield(
 ) -> Row:
     values = memory.keys
     keys = 2 * torch.nn.functional.normalize(values)  # Any sharper, and denormals slow the peer.
+    agree = memory.recall(cues).index == (cues @ keys.T).argmax(1)
     result = race(
         lambda: memory(cues),
         lambda: (cues @ keys.T).softmax(1) @ values,
@@ -36,13 +37,7 @@ def against_hopfield(
             cues[None, None], keys[None, None], values[None, None], scale=1
         ),
     )
-    return row(
-        name,
-        "modern Hopfield",
-        result,
-        target,
-        memory.recall(cues).index == (cues @ keys.T).argmax(1),
-    )
+    return row(name, "modern Hopfield", result, target, agree)
 
 
 def affine_rows(images: Tensor) -> Iterator[Row]:

@@ -28,24 +28,21 @@ PRODUCTS = frozenset(
 _precision = getattr(torch._C, "_get_fp32_precision_getter", None)
 
 
-def is_reduced(device: torch.device) -> bool:
-    """Whether the process lets float32 products on this device run in TF32 or bfloat16."""
+def is_reduced(kind: str) -> bool:
+    """Whether the process lets float32 products on this type of device run in TF32 or bfloat16."""
     if _precision is None:  # Before version 2.9, PyTorch has one setting for all devices.
         return torch.get_float32_matmul_precision() != "highest"
-    return _precision("cuda" if device.type == "cuda" else "mkldnn", "matmul") not in (
-        "ieee",
-        "none",
-    )
+    return _precision("cuda" if kind == "cuda" else "mkldnn", "matmul") not in ("ieee", "none")
 
 
-def is_inexact(device: torch.device) -> bool:
-    """Whether `exact_products` has anything to do."""
-    return torch.is_autocast_enabled(device.type) or is_reduced(device)
+def is_inexact(kind: str) -> bool:
+    """Whether `exact_products` has anything to do on this type of device."""
+    return torch.is_autocast_enabled(kind) or is_reduced(kind)
 
 
 def exact_products(device: torch.device) -> AbstractContextManager[Any]:
     """Full precision in this thread, whatever autocast or TF32 setting the caller has."""
-    if not torch.compiler.is_compiling() and is_reduced(device) and has_float64(device):
+    if not torch.compiler.is_compiling() and is_reduced(device.type) and has_float64(device):
         return _widened(device)
     return no_autocast(device)
 

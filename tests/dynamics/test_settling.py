@@ -75,12 +75,24 @@ def test_every_form_ignores_neurons_that_are_far_below_the_rest(form):
     assert torch.equal(ends, dense_attractor(start, horizon=50.0))
 
 
-def test_a_sum_that_is_not_finite_is_reported():
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_cues_end_alike_alone_and_in_a_batch(images, dtype):
+    """The kernel takes the product of a small batch itself."""
+    memory, cues = filled(images[:30], dtype=dtype), noisy(images[:30], 0.8, 4).to(dtype)
+    cues[0] = 0
+    assert torch.equal(torch.cat([memory(cue[None]) for cue in cues]), memory(cues))
+    with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+        memory.encoder.locate(cues.flatten(1)[:1, :700])
+
+
+@pytest.mark.parametrize("small", [0, settling.SMALL_PRODUCT])
+def test_a_sum_that_is_not_finite_is_reported(monkeypatch, small):
+    monkeypatch.setattr(settling, "SMALL_PRODUCT", small)
     product, bias = torch.tensor([[0.0, 0, 0], [2, 1, 0], [0, 3e38, 0]]), torch.ones(3)
-    assert settling.attractor_of_sum(Chain(), product[:2], bias).tolist() == [-1, 0]
-    assert settling.attractor_of_sum(Chain(), product[:0], bias).tolist() == []
+    assert settling.attractor_of_map(Chain(), product[:2], torch.eye(3), bias).tolist() == [-1, 0]
+    assert settling.attractor_of_map(Chain(), product[:0], torch.eye(3), bias).tolist() == []
     with pytest.raises(ValueError, match=r"NaN or infinity.*first at \(2, 1\)"):
-        settling.attractor_of_sum(Chain(), product, 1e38 * bias)
+        settling.attractor_of_map(Chain(), product, torch.eye(3), 1e38 * bias)
     assert settling.attractor_of(Chain(), product * 2).tolist() == [-1, 0, -1]
 
 

@@ -138,10 +138,14 @@ def fsdp_trains_in_bfloat16_and_its_checkpoint_loads(rank, folder):
         assert (len(resumed[1]), resumed[1].dtype) == (8, torch.float32)
         options = checkpoint.StateDictOptions(full_state_dict=True, cpu_offload=True)
         whole = checkpoint.get_model_state_dict(trained, options=options)
-        options.broadcast_from_rank0, options.strict = True, False  # It sends only what it can see.
+        options.broadcast_from_rank0, options.strict, options.cpu_offload = True, False, False
         checkpoint.set_model_state_dict(sent, whole, options=options)
         with pytest.raises(ValueError, match="hold 8, 0 patterns"):
             sent[1].store([])
+        message = [sent[1].state_dict() if rank == 0 else None]
+        dist.broadcast_object_list(message)
+        sent[1].load_state_dict(message[0])
+        assert same_state(sent[1].state_dict(), trained[1].state_dict())
 
 
 CASES = [

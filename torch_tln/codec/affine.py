@@ -11,7 +11,7 @@ from torch_tln._numerics import lowered, no_autocast, precise
 from torch_tln.codec.completion import complete_from_span
 from torch_tln.codec.encoder import Affine, Encoder
 from torch_tln.codec.modes import WEAK, split_modes
-from torch_tln.dynamics.settling import attractor_of_sum
+from torch_tln.dynamics.settling import attractor_of_map
 from torch_tln.search.space import Space
 
 
@@ -55,8 +55,7 @@ class AffineEncoder(Encoder):
             return cues.to(weight.dtype) @ weight + bias
 
     def locate(self, cues: Tensor) -> Tensor:
-        product = torch.nn.functional.linear(cues, self.drive_weight)
-        return attractor_of_sum(self.network.chain, product, self.drive_bias)
+        return attractor_of_map(self.network.chain, cues, self.drive_weight, self.drive_bias)
 
     def complete(self, cues: Tensor, mask: Tensor) -> Tensor:
         return complete_from_span(cues, self.keys, mask)

@@ -7,6 +7,7 @@ so every neuron sees the same arithmetic, and a mirror-symmetric drive stays so 
 
 import math
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,23 +34,34 @@ def accepts(product: Tensor) -> bool:
 
 def follow(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None) -> Tensor:
     """The ends [B] of the drives `product + bias`. Those with no attractor are left in `last`."""
-    drives, (count, n) = product.contiguous().numpy(force=True), product.shape
+    return _follow(chain, _array(product), bias, last)
+
+
+def follow_map(chain: Chain, cues: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """`follow` for the product of a few cues [B, d] and a `weight` [n, d], which it takes too."""
+    return _follow(chain, _multiply(_array(cues), _array(weight)), bias, None)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+
+
+def _follow(chain: Chain, drives: np.ndarray, bias: Tensor, last: Tensor | None) -> Tensor:
+    count, n = drives.shape
     ends, stopped = np.empty(count, np.int64), drives[:0] if last is None else last.numpy()
-    data = drives, bias.contiguous().numpy(force=True), _constants(chain, product.dtype)
-
-    def in_threads(rows: np.ndarray, limit: int, grain: int) -> None:
-        def part(start: int, stop: int) -> None:
-            _settle(rows[start:stop], *data, limit, ends, stopped)
-
-        in_parallel(part, len(rows), grain // n + 1)
+    data = drives, _array(bias), _constants(chain, bias.dtype)
 
     rows, limit = np.arange(count), stepping.max_steps(chain, n)
     if count * n <= STEPPING_GRAIN:
         _settle(rows, *data, limit, ends, stopped)
     else:  # Look at all rows first, so that only those that are left are shared out.
-        in_threads(rows, 0, LOOKING_GRAIN)
-        in_threads(rows[ends == MOVING], limit, STEPPING_GRAIN)
+        _in_threads(rows, LOOKING_GRAIN // n + 1, *data, 0, ends, stopped)
+        _in_threads(rows[ends == MOVING], STEPPING_GRAIN // n + 1, *data, limit, ends, stopped)
     return torch.from_numpy(ends)
+
+
+def _in_threads(rows: np.ndarray, grain: int, *arguments: Any) -> None:
+    in_parallel(lambda start, stop: _settle(rows[start:stop], *arguments), len(rows), grain)
 
 
 @cache
@@ -80,6 +92,19 @@ def _plus(total: float, term: float) -> float:
 def _larger(first: float, second: float) -> float:
     """A maximum of numbers that are not NaN."""
     return first if first > second else second
+
+
+@kernel(fastmath={"reassoc", "nsz", "contract"})
+def _multiply(cues: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """cues @ weight.T. The certificates allow for its sums in any order."""
+    product = np.empty((len(cues), len(weight)), weight.dtype)
+    for neuron in range(len(weight)):
+        for row in range(len(cues)):
+            total = weight.dtype.type(0)
+            for k in range(weight.shape[1]):
+                total += cues[row, k] * weight[neuron, k]
+            product[row, neuron] = total
+    return product
 
 
 @helper()

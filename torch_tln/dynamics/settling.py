@@ -5,10 +5,11 @@
 
 from enum import IntEnum
 from functools import partial
-from typing import NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from torch_tln import _jit
 from torch_tln._inputs import require_finite
@@ -20,6 +21,8 @@ from torch_tln.dynamics.stepping import NOT_FINITE
 
 CPU_KERNEL = "torch_tln.dynamics.cpu_kernel"
 CUDA_KERNEL = "torch_tln.dynamics.cuda_kernel"
+#: Up to this many multiplications, starting PyTorch's matrix product costs more than it saves.
+SMALL_PRODUCT = 200_000
 
 
 class Kernel(Protocol):
@@ -79,18 +82,22 @@ _operator.register_vmap(
 
 
 @uncompiled
-def attractor_of_sum(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:
-    """`attractor_of` for the drives `product` [B, n] + `bias` [n], which must be finite.
+def attractor_of_map(chain: Chain, cues: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """`attractor_of` for the drives `linear(cues, weight, bias)`, which must be finite.
 
-    A kernel adds, checks and settles in one pass, and the host waits for it once.
+    A kernel adds the bias, checks and settles in one pass, and the host waits for it once.
     """
-    ends = _ends(chain, product, bias)
-    if is_abstract(ends):
-        return ends.clamp(min=-1)
+    if is_abstract(cues):
+        return _ends(chain, linear(cues, weight), bias).clamp(min=-1)
+    kernel: Any = _jit.load(CPU_KERNEL) if _is_small(cues, weight, bias) else None
+    if kernel is not None and kernel.accepts(cues):
+        ends = kernel.follow_map(chain, cues, weight, bias)
+    else:
+        ends = _ends(chain, linear(cues, weight), bias)
     # For a few cues, a list is quicker than PyTorch's reduction.
     lowest = min(ends.tolist(), default=0) if ends.numel() <= 64 else ends.min().item()
     if lowest == NOT_FINITE:
-        require_finite("The drives that these cues encode to", product + bias)
+        require_finite("The drives that these cues encode to", linear(cues, weight) + bias)
     return ends.clamp(min=-1) if lowest < -1 else ends
 
 
@@ -101,6 +108,16 @@ def follow(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
         return stepping.follow(chain, drive)
     last = drive.new_zeros(drive.shape)
     return kernel.follow(chain, drive, drive.new_zeros(drive.shape[1]), last), last
+
+
+def _is_small(cues: Tensor, weight: Tensor, bias: Tensor) -> bool:
+    """Whether the CPU kernel should take the product too. It checks no shapes of its own."""
+    return (
+        cues.is_cpu
+        and cues.dtype is weight.dtype is bias.dtype
+        and weight.shape == (bias.numel(), cues.shape[-1])
+        and cues.numel() * bias.numel() <= SMALL_PRODUCT
+    )
 
 
 def _ends(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:

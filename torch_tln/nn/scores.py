@@ -33,7 +33,7 @@ def shared_logits(
     rows = cues, keys
     if len(lead) != 1:
         rows = cues.reshape(-1, length, size), keys.reshape(-1, count, size)
-    search = search and not is_reduced(cues.device)
+    search = search and not is_reduced(cues.device.type)
     logits, winner = _Logits.apply(*rows, padding, sharpness, search)
     return logits.view(*lead, length, count), winner if winner is None else winner.view(*lead, -1)
 

@@ -58,20 +58,26 @@ class AskingModule(BankModule):
             return None
         bank = self.bank
         with bank.lock:
-            contents, (shape, value_shape, _, device, dtype, _) = bank.contents, bank.layout
+            contents, (shape, value_shape, _, _, dtype, _) = bank.contents, bank.layout
+            size = tuple(cues.shape)
             usual = (
                 cues.is_cpu
-                and (cues.shape[1:], cues.dtype, cues.layout, device.type)
-                == (shape, compute_dtype(dtype), torch.strided, "cpu")
-                and contents.count * cues.shape[0] > 0
-                and not (transformed() or torch.jit.is_tracing() or is_inexact(device))
+                and contents.keys.is_cpu
+                and (size[1:], cues.dtype, cues.layout)
+                == (shape, compute_dtype(dtype), torch.strided)
+                and contents.count * size[0] > 0
+                and not (transformed() or torch._C._is_tracing() or is_inexact("cpu"))
                 and self._scales.has_seen("the cues", cues, contents.keys)
             )
             if not usual:
                 return None
-            value = rows_at(contents.values, direct.settled(bank, cues.flatten(1)))
+            position = direct.settled(bank, cues if len(size) == 2 else cues.flatten(1))
+            if size[0] == 1 and (row := position.tolist()[0]) >= 0:
+                value = contents.values.narrow_copy(0, row, 1)  # quicker to start than a gather
+            else:
+                value = rows_at(contents.values, position)
         form = shape if value_shape is None else value_shape
-        return value if len(form) == 1 else value.view(cues.shape[0], *form)
+        return value if len(form) == 1 else value.view(size[0], *form)
 
     def _recall(
         self,
