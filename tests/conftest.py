@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from torch_tln.data import digits
 
+gc.set_threshold(20_000)
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
@@ -27,6 +29,12 @@ def pytest_configure(config):
     if config.getoption("numprocesses", None):
         for library in ("OMP", "MKL", "OPENBLAS", "RAYON"):
             os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Keep the collector from walking through all imported modules again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """References that share no code with the package, and small helpers."""
 
+import multiprocessing
 import os
 import sys
 import warnings
@@ -7,7 +8,6 @@ from datetime import timedelta
 
 import torch
 from hypothesis import strategies as st
-from torchdiffeq import odeint
 
 from torch_tln import AssociativeMemory, FragileMemoryWarning
 
@@ -39,11 +39,10 @@ def dense_weight(n, epsilon=0.9, delta=2.0, c=1.0):
 
 def dense_attractor(start, epsilon=0.9, delta=2.0, c=1.0, horizon=30.0):
     """Where a dense float64 solve at tight tolerance ends, or -1."""
+    from tests.dense import dense_path  # Child processes that need no solve are spared Numba.
+
     weight = dense_weight(start.shape[1], epsilon, delta)
-    times = torch.tensor([0, horizon], dtype=torch.float64)
-    end = odeint(
-        lambda t, x: (x @ weight + c).relu() - x, start.double(), times, rtol=1e-7, atol=1e-9
-    )[-1]
+    end = dense_path(start.detach().double() @ weight + c, weight, c, [horizon], 1e-7)[-1].relu()
     least, index = end[:, :-1].minimum(end[:, 1:]).max(1)
     return torch.where(least > 0.9 * c / (2 - epsilon), index, -1)
 
@@ -98,7 +97,14 @@ def is_true(memory):
 
 def on_ranks(work, count, folder):
     """Run `work(rank, folder)` in `count` processes that form a gloo group on this machine."""
-    torch.multiprocessing.spawn(_rank, (work, count, folder), nprocs=count)
+    in_processes(_rank, count, work, count, folder)
+
+
+def in_processes(work, count, *arguments):
+    """Run `work(rank, *arguments)` in new processes, which share one import of PyTorch."""
+    multiprocessing.set_forkserver_preload(["tests.support", "torch._dynamo"])
+    method = "forkserver" if sys.platform == "linux" else "spawn"
+    torch.multiprocessing.start_processes(work, arguments, count, start_method=method)
 
 
 def join_group(rank, count, folder):

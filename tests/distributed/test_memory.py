@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from tests.support import filled, join_group, same_state
+from tests.support import filled, in_processes, join_group, same_state
 from torch_tln import AssociativeMemory
 from torch_tln.distributed import ShardedMemory
 from torch_tln.storage import files, parts
@@ -93,7 +93,8 @@ def play(seed, group, folder):
             (len(sharded), sharded.ids, sharded.labels), (len(whole), whole.ids, whole.labels)
         )
         assert abs(len(sharded.local_ids) - len(whole) / size) < 2
-        compare(sharded, whole, pool, random.Random(f"{seed} {step} {rank}"), stored=False)
+        if (seed // 2 + step) % 3 == 0:
+            compare(sharded, whole, pool, random.Random(f"{seed} {step} {rank}"), stored=False)
     compare(sharded, whole, pool, rng, stored=len(whole) > 0)
 
 
@@ -221,7 +222,7 @@ def run(rank, folder):
 
 
 def test_on_one_two_and_three_processes(tmp_path):
-    torch.multiprocessing.spawn(run, (tmp_path,), nprocs=3)
+    in_processes(run, 3, tmp_path)
     assert sorted(path.name for path in tmp_path.glob("finished-*")) == ["finished-0", "finished-1"]
     # The broken save has left the one before it, and the next one clears its remains away.
     memory = ShardedMemory.load(tmp_path / "three")

@@ -2,8 +2,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torchdiffeq import odeint
 
+from tests.dense import dense_path
 from tests.support import any_parameters, dense_weight, polytope_bounds, polytope_parameters, seeds
 from torch_tln import CSTLN
 from torch_tln.dynamics import Chain, basins
@@ -16,8 +16,7 @@ cone_parameters = any_parameters.filter(lambda p: p["delta"] > 2.01 * (1 - p["ep
 def dense_end(drive, parameters):
     weight, c = dense_weight(drive.shape[1], **parameters), parameters["c"]
     horizon = 25 / min(1, parameters["epsilon"], parameters["delta"])
-    times = torch.tensor([0, horizon], dtype=torch.float64)
-    return odeint(lambda t, y: c - y + y.relu() @ weight, drive, times, rtol=1e-8)[-1].relu()
+    return dense_path(drive, weight, c, [horizon])[-1].relu()
 
 
 def edge(chain, inside, outside):

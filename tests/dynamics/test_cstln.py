@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torchdiffeq import odeint, odeint_adjoint
 
+from tests.dense import dense_path
 from tests.support import (
     any_parameters,
     dense_weight,
@@ -67,6 +68,13 @@ def test_the_energy_never_rises(n, parameters, seed):
     torch.testing.assert_close(energy[0], expected)
 
 
+def test_the_dense_reference_follows_the_papers_equation():
+    start, weight, times = torch.randn(3, 5).double(), dense_weight(5), torch.arange(4.0).double()
+    path = odeint(lambda t, x: (x @ weight + 2).relu() - x, start, times, rtol=1e-10, atol=1e-11)
+    found = dense_path(start @ weight + 2, weight, 2, times)
+    torch.testing.assert_close(found, path @ weight + 2, atol=1e-5, rtol=0)
+
+
 @given(sizes, polytope_parameters, seeds)
 def test_polytopes_are_invariant_and_their_plane_is_never_crossed(n, parameters, seed):
     torch.manual_seed(seed)
@@ -77,7 +85,7 @@ def test_polytopes_are_invariant_and_their_plane_is_never_crossed(n, parameters,
     drive = torch.where(gap == 0, alpha + inward, torch.where(gap == 1, beta - inward, -inward))
     weight, c = dense_weight(n, **parameters), parameters["c"]
     times = torch.linspace(0, 4, 40).double()
-    path = odeint(lambda t, y: c - y + y.relu() @ weight, drive, times, rtol=1e-9, atol=1e-11)
+    path = dense_path(drive, weight, c, times, rtol=1e-9, atol=1e-11)
     assert (path[:, gap == 0] >= alpha - 1e-6).all()
     assert (path[:, gap == 1] <= beta + 1e-6).all()
     assert (path[:, gap > 1] <= 1e-6).all()

@@ -2,7 +2,6 @@ import csv
 import os
 import sys
 import warnings
-from datetime import timedelta
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -13,7 +12,7 @@ import torch.distributed as dist
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from tests.support import same_state
+from tests.support import on_ranks, same_state
 from torch_tln.data import digits
 from training.__main__ import main
 from training.continual import Continual
@@ -139,18 +138,13 @@ def all_runs(rank, folder):
     """Lightning joins a process group that is up already, as it does under torchrun."""
     os.environ["LOCAL_RANK"] = str(rank)
     warnings.simplefilter("ignore")
-    dist.init_process_group(
-        "gloo", f"file://{folder}/store", timedelta(seconds=300), world_size=2, rank=rank
-    )
     for run in RUNS:
         # With this batch size, each rank's last batch is too short to fill a memory.
         run(MIXED, *["--data.batch_size=22"] * (run is certified))
-    dist.destroy_process_group()
 
 
-def test_every_run_learns_and_resumes_on_two_processes_in_mixed_precision(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    torch.multiprocessing.spawn(all_runs, (tmp_path,), nprocs=2)
+def test_every_run_learns_and_resumes_on_two_processes_in_mixed_precision(tmp_path):
+    on_ranks(all_runs, 2, tmp_path)
 
 
 def test_the_last_checkpoint_and_metrics_cover_the_batches_after_the_last_interval():
