@@ -51,6 +51,8 @@ def shuffled_digits(folder: str | None) -> tuple[Tensor, Tensor]:
 class Softmax(nn.Module):
     """Takes the place of a pooling layer's `attention`."""
 
+    association = None
+
     def forward(
         self, cues: Tensor, keys: Tensor, values: Tensor | None = None, **masks: None
     ) -> Tensor:
@@ -179,6 +181,7 @@ def speed_rows(rounds: int) -> Iterator[tuple[str, ...]]:
                 else partial(call, *plain)
                 for call in calls
             ]
+            works[0]()  # The first call may compile.
             result = race(*works, rounds=rounds)
             yield (
                 f"{batch}, {length}, {count}, {size}",

@@ -96,7 +96,7 @@ def storing_rows(images: Tensor, large: Tensor) -> Iterator[Row]:
         for image in large[:count]:
             memory.store(image)
 
-    result = race(lambda: one_by_one(60_000), lambda: one_by_one(6000), rounds=1)
+    result = race(lambda: one_by_one(60_000), lambda: one_by_one(6000), rounds=3)
     yield row("store 60,000 one by one, nearest", "the first 6,000", result, 12)
 
 

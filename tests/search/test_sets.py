@@ -21,6 +21,19 @@ KINDS = {
 }
 
 
+@pytest.fixture(autouse=True, params=[0, 1 << 62], ids=["kernel", "pytorch"])
+def _form(request, monkeypatch):
+    monkeypatch.setattr(sets, "COMPILED_FROM", request.param)
+
+
+@given(seeds, st.integers(-100, 50))
+def test_copies_and_keys_one_rounding_apart_are_told_apart(seed, power):
+    torch.manual_seed(seed)
+    keys, cues = 2.0**power * torch.randn(3, 4, 6), 2.0**power * torch.randn(3, 50, 6)
+    keys = torch.cat([keys, keys.nextafter(torch.zeros(())), keys], 1)
+    assert torch.equal(nearest_in_sets(cues, keys, Hidden()), distances(cues, keys).argmin(-1))
+
+
 @given(seeds, st.sampled_from(list(KINDS)), st.integers(-120, 95), st.integers(1, 90))
 def test_the_winner_is_a_memorys_at_any_scale(seed, kind, power, count):
     torch.manual_seed(seed)

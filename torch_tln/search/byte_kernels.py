@@ -46,11 +46,8 @@ RANGE = 1e100
 #: The rows of the table of what is known about each vector.
 STEP, ERROR, REACH, HALF_SQUARE = range(4)
 #: Sums may be taken in any order, which every bound here allows for.
-ANY_ORDER = {
-    "reassoc",
-    "contract",
-    "nsz",
-}  #: The inner functions allocate nothing, so they are spared counting references to their arrays.
+ANY_ORDER = {"reassoc", "contract", "nsz"}
+#: The inner functions allocate nothing, so they are spared counting references to their arrays.
 inner = partial(helper, _nrt=False)
 
 #: A key's row, with the least and the most that its score can be. An empty place is all -∞.

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln import _numerics
+from torch_tln import _jit, _numerics
 from torch_tln._numerics import chunks, dot_error, exporting, has_float64, precise
 from torch_tln._products import exact_products
 from torch_tln._transforms import is_eager
@@ -22,8 +23,8 @@ from torch_tln.search.ranking import among
 NONE = -1
 #: In place of a row: the cue, or a key that it sees, is not finite.
 BROKEN = -2
-#: The most entries for which a second look simply measures the distance to every key.
-GLANCE = 1 << 17
+#: Searches with fewer scores than this never load the compiler.
+COMPILED_FROM = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,13 @@ class Scored(NamedTuple):
     length: Tensor
     scores: Tensor
 
+    def without(self, hidden: Tensor | None) -> "Scored":
+        """Lower the scores of the `hidden` keys to -∞, in place."""
+        if hidden is not None:
+            barrier = torch.zeros_like(hidden, dtype=self.scores.dtype)
+            self.scores.add_(barrier.masked_fill_(hidden, -torch.inf))
+        return self
+
 
 class Sets:
     """Keys [b, M, d], of which `padding` [b or 1, 1, M] may hold anything.
@@ -129,45 +137,46 @@ class Sets:
         scores = torch.bmm(q, self.centred.mT).sub_(self.square, alpha=0.5)
         return Scored(q, torch.linalg.vector_norm(q, dim=2, keepdim=True), scores)
 
-    def contenders(self, scored: Scored, hidden: Tensor | None) -> Tensor:
+    def spread(self) -> Tensor:
+        """The length [b, 1, 1] of the longest key, and more for the products that underflow."""
+        size, dtype = self.keys.shape[2], self.keys.dtype
+        lost = 4 * size * torch.finfo(dtype).tiny / dot_error(size, dtype)
+        return self.square.amax(2, keepdim=True).add_(lost).sqrt_()
+
+    def contenders(self, scored: Scored) -> Tensor:
         """Overwrites the scores with one for each contender, or with none if any is not finite.
 
-        Each score is off by at most γ (|q| + s / 2) s, where s is the length of the longest key.
+        Each score is off by at most γ (|q| + s / 2) s, where s is the `spread`.
         """
-        q, length, scores = scored
-        size, tiny = q.shape[2], torch.finfo(q.dtype).tiny
-        if hidden is not None:
-            scores += torch.zeros_like(hidden, dtype=q.dtype).masked_fill_(hidden, -torch.inf)
-        # The added term stands for the squares and products that underflowed.
-        gamma = dot_error(size, q.dtype)
-        spread = self.square.amax(2, keepdim=True).add_(4 * size * tiny / gamma).sqrt_()
+        (q, length, scores), spread = scored, self.spread()
         twice = spread.add(length, alpha=2).mul_(spread)
-        floor = scores.amax(2, keepdim=True).sub_(twice, alpha=gamma)
+        floor = scores.amax(2, keepdim=True).sub_(twice, alpha=dot_error(q.shape[2], q.dtype))
         return scores.ge_(floor.nan_to_num_(torch.nan, torch.nan, torch.nan))
 
     def nearest(self, cues: Tensor, scored: Scored, hidden: Tensor | None) -> Tensor:
         """The rows [b, l] for cues [b, l, d] that ignore `hidden` [b or 1, l or 1, M]."""
-        near = self.contenders(scored, hidden)
+        found = self._compiled(cues, scored.without(hidden))
+        if found is not None:
+            return found
+        near = self.contenders(scored)
         # NumPy's argmax is vectorised on the CPU, and several times faster than PyTorch's.
         found = torch.from_numpy(near.numpy().argmax(2)) if near.is_cpu else near.argmax(2)
         unsure = near.sum(2).sub_(1).nonzero(as_tuple=True)
         if len(unsure[0]):
-            near = near[unsure].bool()
-            rows = self._glance(cues, unsure, near)
-            found[unsure] = self._second_look(cues, hidden, unsure, near) if rows is None else rows
+            found[unsure] = self._second_look(cues, hidden, unsure, near[unsure].bool())
         return found
 
-    def _glance(self, cues: Tensor, unsure: tuple[Tensor, ...], near: Tensor) -> Tensor | None:
-        """The usual second look, in few operations: for a handful of cues, none of which ties."""
-        count, size = self.keys.shape[1:]
-        if len(near) * count * size > GLANCE or count < 2 or cues.dtype == torch.float64:
+    def _compiled(self, cues: Tensor, scored: Scored) -> Tensor | None:
+        """`nearest` by the kernel, or None where that does not apply or has given up."""
+        (_, length, scores), shape = scored, scored.scores.shape
+        suits = cues.is_cpu and cues.dtype == torch.float32 and shape.numel() >= COMPILED_FROM
+        loops = _jit.load("torch_tln.search.set_kernel") if suits else None
+        if loops is None:
             return None
-        gaps = precise(self.keys.index_select(0, unsure[0])).sub_(precise(cues[unsure])[:, None])
-        lengths = torch.linalg.vector_norm(gaps, dim=2).where(near.to(gaps.device), torch.inf)
-        least, rows = lengths.topk(2, largest=False)
-        margin = 1 + 4 * dot_error(size, gaps.dtype)
-        clear = all(first * margin < second for first, second in least.tolist())
-        return rows[:, 0].to(near.device) if clear else None
+        parts = cues, self.keys, scores, length.view(shape[:2]), self.spread().view(-1)
+        arrays = [part.detach().contiguous().numpy() for part in parts]
+        found, gamma = np.empty(shape[:2], np.int64), dot_error(cues.shape[2], cues.dtype)
+        return torch.from_numpy(found) if loops.winners(*arrays, gamma, found) else None
 
     def _second_look(
         self, cues: Tensor, hidden: Tensor | None, unsure: tuple[Tensor, ...], near: Tensor
@@ -187,7 +196,7 @@ class Sets:
             near = _first_of_kind(near, self._kinds[own])
             if near.count_nonzero() > crowd + len(own) and cues.dtype != torch.float64:
                 unseen = hidden if hidden is None else hidden.to(self._wide.keys.device)
-                finer = self._wide.contenders(self._wide.scored(precise(cues)), unseen)
+                finer = self._wide.contenders(self._wide.scored(precise(cues)).without(unseen))
                 finer = finer.bool().to(near.device)[unsure]
                 near &= finer | ~finer.any(1, keepdim=True)
         winner = _closest(points, self.keys.flatten(0, 1), own * count, near)

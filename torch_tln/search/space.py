@@ -78,18 +78,20 @@ class Space:
     def distances(self, cues: Tensor, rows: Tensor, mask: Tensor | None = None) -> Tensor:
         """From cues [B, d] to the keys `rows` [B, k]: in l2 or as 1 - cos; infinite for -1."""
         found = []
-        for part in _parts(cues, 8 * rows.shape[1] * cues.shape[1]):
-            q, seen = self.place(cues[part]), rows_of(mask, part)
-            keys = self.points.index_select(0, rows[part].clamp(min=0).flatten())
-            keys = keys.view(-1, rows.shape[1], cues.shape[1])
-            length = (
-                None if seen is not None or is_abstract(cues) else _safe_length(keys - q[:, None])
-            )
+        for part in _parts(cues, 4 * rows.shape[1] * cues.shape[1]):
+            q, seen, length = self.place(cues[part]), rows_of(mask, part), None
+            if seen is None and not is_abstract(cues):
+                length = _safe_length(self._at(rows[part]).to(q.dtype).sub_(q[:, None]))
             if length is None:
-                q, keys = placed(q, seen, self.cosine), placed(keys, seen, self.cosine)
+                q, keys = (placed(some, seen, self.cosine) for some in (q, self._at(rows[part])))
                 length = squares_between(q, keys, self.cosine).sqrt()
             found.append(lowered(length.square() / 2 if self.cosine else length, cues))
         return torch.cat(found).where(rows >= 0, torch.inf)
+
+    def _at(self, rows: Tensor) -> Tensor:
+        """A copy [B, k, d] of the points `rows` [B, k], with the first one for -1."""
+        points = self.points.index_select(0, rows.clamp(min=0).flatten())
+        return points.view(-1, rows.shape[1], points.shape[1])
 
     def similarity(self, cues: Tensor, rows: Tensor, mask: Tensor | None) -> Tensor:
         """The cosine [B] between each cue and keys[rows] on the observed entries; zero for -1."""

@@ -1,0 +1,87 @@
+"""The usual case of `Sets.nearest` as one Numba kernel, in a single pass over the scores."""
+
+import math
+
+import numpy as np
+
+from torch_tln._jit import helper, kernel
+
+#: A cue with more contenders than this is left to the PyTorch form, which thins a crowd out.
+CROWD = 16
+
+
+@helper(fastmath={"nnan", "nsz"})
+def _larger(first: float, second: float) -> float:
+    """A maximum of numbers that are not NaN."""
+    return first if first > second else second
+
+
+@helper(fastmath={"reassoc", "nsz"})
+def _plus(total: float, term: float) -> float:
+    """A sum that may be taken in any order."""
+    return total + term
+
+
+@helper(_nrt=False)
+def _square(cue: np.ndarray, key: np.ndarray) -> float:
+    """The squared distance in float64, where float32 entries neither overflow nor underflow."""
+    total = 0.0
+    for k in range(len(cue)):
+        total = _plus(total, (np.float64(cue[k]) - np.float64(key[k])) ** 2)
+    return total
+
+
+@helper(_nrt=False)
+def _second_look(cue: np.ndarray, keys: np.ndarray, scores: np.ndarray, floor: float) -> int:
+    """The first of the nearest contenders, or -1 if float64 cannot rank two different ones."""
+    least, leader = math.inf, -1
+    for row in range(len(keys)):
+        if scores[row] >= floor:
+            least = min(least, _square(cue, keys[row]))
+    ceiling = least * (1 + (len(cue) + 8) * 2.0**-51)
+    for row in range(len(keys)):
+        if scores[row] >= floor and _square(cue, keys[row]) <= ceiling:
+            leader = row if leader < 0 else leader
+            if _square(keys[leader], keys[row]) > 0:
+                return -1
+    return leader
+
+
+@kernel()
+def winners(
+    cues: np.ndarray,
+    keys: np.ndarray,
+    scores: np.ndarray,
+    lengths: np.ndarray,
+    spreads: np.ndarray,
+    gamma: float,
+    found: np.ndarray,
+) -> bool:
+    """Write the rows to `found` [b, l], or give up at the first cue that needs more care.
+
+    All numbers are float32, and hidden keys score -∞. `lengths` [b, l] are the cues' and `spreads`
+    [b] the longest keys', as in `Sets.contenders`.
+    """
+    for own in range(len(scores)):
+        for cue in range(scores.shape[1]):
+            twice = spreads[own] * (spreads[own] + 2.0 * lengths[own, cue])
+            if not twice < 1e37:  # Below this, no score is NaN or has overflowed.
+                return False
+            best, count, row = np.float32(-np.inf), np.int32(0), np.int32(0)
+            for k in range(scores.shape[2]):
+                best = _larger(best, scores[own, cue, k])
+            floor = np.float32(best - gamma * twice)
+            for k in range(scores.shape[2]):
+                contends = scores[own, cue, k] >= floor
+                count = np.int32(count + contends)
+                row = np.int32(row + (np.int32(k) if contends else np.int32(0)))
+            if best == -np.inf:
+                row = np.int32(-1)
+            elif count > CROWD:
+                return False
+            elif count > 1:
+                row = np.int32(_second_look(cues[own, cue], keys[own], scores[own, cue], floor))
+                if row < 0:
+                    return False
+            found[own, cue] = row
+    return True
