@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch_tln._inputs import one_of, positive
 from torch_tln._numerics import chunks, compute_dtype, no_autocast
 from torch_tln._transforms import forward_mode, is_eager
+from torch_tln.nn.fused import fused_recall
 from torch_tln.nn.masks import Masks
 from torch_tln.nn.network import evolved, settled
 from torch_tln.nn.picking import picked, with_gradient
@@ -113,7 +114,15 @@ class Association:
         need_shares: bool,
     ) -> Answer:
         if training:
-            winner, weights = self.trial(cues, keys, masks, _wants_gradient(cues, keys, masks.bias))
+            gradient = _wants_gradient(cues, keys, masks.bias)
+            if gradient and kept is None and not need_shares and self._is_plain(masks):
+
+                def general(*rows: Tensor) -> Tensor:
+                    return self(rows[0], rows[1], rows[2], masks, training=True).output
+
+                if found := fused_recall(cues, keys, values, self.sharpness, general):
+                    return Answer(found[0], None, found[1])
+            winner, weights = self.trial(cues, keys, masks, gradient)
         else:
             winner, weights = self.choose(cues, keys, masks), None
         output, shares = picked(values, winner), None
@@ -128,6 +137,11 @@ class Association:
             output = with_gradient(output, weights, _cleaned(values, masks.hidden))
             shares = None if shares is None else straight_through(shares, weights)
         return Answer(output, shares, winner)
+
+    def _is_plain(self, masks: Masks) -> bool:
+        """Whether a trial is the nearest of all keys, with the softmax's gradient and no more."""
+        unmasked = masks.bias is None and masks.hidden.padding is None and not masks.hidden.per_cue
+        return unmasked and self.encoder == "nearest" and type(self).trial is Association.trial
 
     def trial(
         self, cues: Tensor, keys: Tensor, masks: Masks, gradient: bool

@@ -96,6 +96,17 @@ def own_logits(cues: Tensor, keys: Tensor, hidden: Tensor, sharpness: float) -> 
     return scores * (sharpness * torch.where(variance > 0, variance, 1).rsqrt())
 
 
+def in_range(centre: Tensor, typical: Tensor, length: Tensor) -> bool:
+    """Whether the logits can do without `_plain`, which shifts and rescales with care.
+
+    They cannot where fourth powers might leave the range, or where the keys differ by little more
+    than the round-off of their mean. `typical` is t below, and `length` is |q|.
+    """
+    least = vector_norm(centre, dim=2, keepdim=True).square_().add_(1e-4)
+    spread = typical.sub(least, alpha=1e-6).min().item() > 0
+    return spread and typical.max().item() < 5e9 and length.max().item() < 7e4
+
+
 class _Context(FunctionCtx):
     saved_tensors: tuple[Tensor, ...]
     sharpness: float
@@ -127,10 +138,7 @@ class _Logits(torch.autograd.Function):
         reach = torch.addcmul(typical, scored.length, scored.length)
         logits = scored.scores.add(typical if padding is None else typical * ~padding, alpha=0.5)
         winner = sets.nearest(cues, scored, padding) if search else None
-        # `_plain` shifts and rescales with care. It takes over where fourth powers might leave the
-        # range, or where the keys differ by little more than the round-off of their mean.
-        least = vector_norm(sets.centre, dim=2, keepdim=True).square_().add_(1e-4)
-        if not (typical.sub(least, alpha=1e-6).min().item() > 0 and reach.max().item() < 1e10):
+        if not in_range(sets.centre, typical, scored.length):
             ctx.save_for_backward(*inputs)  # type: ignore[arg-type]
             return _plain(*inputs, sharpness), winner
         variance = vector_norm(logits, dim=2, keepdim=True).square_().div_(count)

@@ -25,6 +25,8 @@ NONE = -1
 BROKEN = -2
 #: Searches with fewer scores than this never load the compiler.
 COMPILED_FROM = 1 << 13
+#: Scores that are worth another thread in the kernel.
+GRAIN = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,11 @@ def _of_sets(mask: Tensor | None, lead: torch.Size, some: slice) -> Tensor | Non
     return flat[number.expand(lead).flatten()[some]]
 
 
+def suits_kernel(cues: Tensor, keys: Tensor) -> bool:
+    count = cues.shape[:-1].numel() * keys.shape[-2]
+    return cues.is_cpu and cues.dtype == torch.float32 and count >= COMPILED_FROM
+
+
 class Scored(NamedTuple):
     """`cues` [b, l, d] from the keys' mean, their `length` [b, l, 1], and `scores` [b, l, M]."""
 
@@ -155,7 +162,7 @@ class Sets:
 
     def nearest(self, cues: Tensor, scored: Scored, hidden: Tensor | None) -> Tensor:
         """The rows [b, l] for cues [b, l, d] that ignore `hidden` [b or 1, l or 1, M]."""
-        found = self._compiled(cues, scored.without(hidden))
+        found = self.compiled(cues, scored.without(hidden))
         if found is not None:
             return found
         near = self.contenders(scored)
@@ -166,17 +173,23 @@ class Sets:
             found[unsure] = self._second_look(cues, hidden, unsure, near[unsure].bool())
         return found
 
-    def _compiled(self, cues: Tensor, scored: Scored) -> Tensor | None:
+    def compiled(self, cues: Tensor, scored: Scored) -> Tensor | None:
         """`nearest` by the kernel, or None where that does not apply or has given up."""
         (_, length, scores), shape = scored, scored.scores.shape
-        suits = cues.is_cpu and cues.dtype == torch.float32 and shape.numel() >= COMPILED_FROM
-        loops = _jit.load("torch_tln.search.set_kernel") if suits else None
+        loops = _jit.load("torch_tln.search.set_kernel") if suits_kernel(cues, self.keys) else None
         if loops is None:
             return None
         parts = cues, self.keys, scores, length.view(shape[:2]), self.spread().view(-1)
         arrays = [part.detach().contiguous().numpy() for part in parts]
         found, gamma = np.empty(shape[:2], np.int64), dot_error(cues.shape[2], cues.dtype)
-        return torch.from_numpy(found) if loops.winners(*arrays, gamma, found) else None
+        finished = []
+
+        def some(start: int, stop: int) -> None:
+            part = slice(start, stop)
+            finished.append(loops.winners(*(array[part] for array in arrays), gamma, found[part]))
+
+        _jit.in_parallel(some, len(found), -(-GRAIN // shape[1:].numel()))
+        return torch.from_numpy(found) if all(finished) else None
 
     def _second_look(
         self, cues: Tensor, hidden: Tensor | None, unsure: tuple[Tensor, ...], near: Tensor
