@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torch_tln.codec import consolidation
 from torch_tln.data import digits
 
 gc.set_threshold(20_000)
@@ -46,6 +47,12 @@ def _seed():
 def images():
     """The packaged digits, flat."""
     return digits().images.flatten(1)
+
+
+@pytest.fixture
+def _brief_consolidation(monkeypatch):
+    """For tests that need a consolidated memory, but not the widest radii."""
+    monkeypatch.setattr(consolidation, "STEPS", 150)
 
 
 @pytest.fixture(params=DEVICES)

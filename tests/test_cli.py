@@ -25,6 +25,7 @@ def _close_figures():
         ("--count 1000 --encoder nearest --capacity 500 --forget 100 --noise 0.1 --seed 3", 400),
     ],
 )
+@pytest.mark.usefixtures("_brief_consolidation")
 def test_the_demo_recalls_and_draws(options, count, tmp_path, capsys):
     main(["demo", "--output", str(tmp_path / "out.png"), *options.split()])
     printed = capsys.readouterr().out
@@ -100,6 +101,7 @@ def album(tmp_path):
         ("--encoder nearest --mask --count 6 --capacity 4 --forget 1 --seed 2", 3),
     ],
 )
+@pytest.mark.usefixtures("_brief_consolidation")
 def test_the_demo_recalls_a_folder_of_pictures(album, options, count, capsys):
     (album / "out.png").write_bytes(b"")
     main(["demo", "--images", str(album), "--output", str(album / "out.png"), *options.split()])

@@ -14,6 +14,7 @@ from functools import cache, wraps
 from types import ModuleType
 from typing import ParamSpec, TypeVar
 
+import numpy as np
 import torch
 
 Arguments = ParamSpec("Arguments")
@@ -85,6 +86,11 @@ def kernel(
         return call
 
     return decorate
+
+
+def array(tensor: torch.Tensor) -> np.ndarray:
+    """A CPU tensor's numbers as a kernel takes them, with no copy if they are contiguous."""
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
 
 
 def in_parallel(work: Callable[[int, int], object], count: int, grain: int = 1) -> None:

@@ -102,6 +102,7 @@ def test_an_ellipsoid_that_the_solver_made_too_large_is_cut_back(monkeypatch):
     )
 
 
+@pytest.mark.usefixtures("_brief_consolidation")
 def test_a_consolidated_target_outside_the_ellipsoid_is_reported(images):
     memory = filled(images[:2])
     memory.consolidate(progress=False)

@@ -11,6 +11,7 @@ def test_the_top_half_recalls_300_digits(images, encoder):
     assert (result.index == torch.arange(300)).float().mean() >= 0.99
 
 
+@pytest.mark.usefixtures("_brief_consolidation")
 def test_masks_work_after_consolidation(images):
     memory = filled(images[:30])
     memory.consolidate(progress=False)

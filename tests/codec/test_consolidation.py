@@ -12,11 +12,6 @@ def consolidated(keys, **options):
     return memory
 
 
-@pytest.fixture
-def _short(monkeypatch):
-    monkeypatch.setattr(consolidation, "STEPS", 150)
-
-
 @pytest.mark.parametrize(("count", "median"), [(6, 0.7), (25, 0.6), (100, 0.6)])
 def test_the_radii_come_near_their_limit(images, count, median):
     share = consolidated(images[:count]).certify().radius / limits(images[:count])
@@ -28,7 +23,7 @@ def test_faint_cues_recall_their_own_pattern():
     assert consolidated(torch.eye(20)).recall(0.4 * torch.eye(20)).index.tolist() == list(range(20))
 
 
-@pytest.mark.usefixtures("_short")
+@pytest.mark.usefixtures("_brief_consolidation")
 class TestAfterwards:
     def test_it_is_deterministic_and_ignores_grad_mode_and_scale(self, images):
         plain, state = consolidated(images[:10]), torch.get_rng_state()

@@ -51,6 +51,7 @@ def test_scales_that_float32_would_confuse_are_refused():
         AssociativeMemory(9).store(torch.randn(2, 9) * torch.tensor([[1e-6], [1e6]]))
 
 
+@pytest.mark.usefixtures("_brief_consolidation")
 def test_large_images_need_no_square_matrix(encoder):
     photos = torch.rand(3, 3, 224, 224)  # One d × d matrix would be 90 GB.
     memory = filled(photos, encoder=encoder)

@@ -1,4 +1,7 @@
-"""Each script runs on its real model, which the first run downloads from Hugging Face."""
+"""Each script runs on its real model, which the first run downloads from Hugging Face.
+
+The scripts are imported in the tests, so that only the worker that runs them loads transformers.
+"""
 
 import inspect
 import re
@@ -6,10 +9,10 @@ import re
 import matplotlib.pyplot as plt
 import pytest
 
-from examples import editing, images, text
-
 
 def test_text(capsys):
+    from examples import text
+
     text.main()
     printed = capsys.readouterr().out
     assert int(re.search(r"answered rightly: (\d+) of 12", printed)[1]) >= 11
@@ -22,6 +25,8 @@ def test_text(capsys):
 
 
 def test_editing(capsys):
+    from examples import editing
+
     editing.main()
     printed = capsys.readouterr().out
     assert "Edits that take effect: 100 of 100" in printed
@@ -34,6 +39,8 @@ def test_editing(capsys):
 
 
 def test_images(tmp_path, capsys):
+    from examples import images
+
     images.main(["--output", str(tmp_path / "out.png")])
     steps = re.findall(r"(\d+) +(\d+) of (\d+)", capsys.readouterr().out)
     assert [(int(stored), int(asked)) for stored, _, asked in steps] == [
@@ -47,6 +54,8 @@ def test_images(tmp_path, capsys):
 
 
 def test_images_from_an_untidy_folder(tmp_path, capsys):
+    from examples import images
+
     for name, count, channel in (
         ("red $_$", 1, 0),
         ("same red", 1, 0),

@@ -6,14 +6,15 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.support import seeds
 from torch_tln.nn import MemoryAttention, fused
-from torch_tln.search import sets
+from torch_tln.search import compiled_sets
 
 pytestmark = pytest.mark.usefixtures("_always")
 
 
 @pytest.fixture
 def _always(monkeypatch):
-    monkeypatch.setattr(sets, "COMPILED_FROM", 1)
+    monkeypatch.setattr(compiled_sets, "COMPILED_FROM", 1)
+    monkeypatch.setattr(compiled_sets, "GRAIN", 1)
     monkeypatch.setattr(fused, "GRAIN", 1)
 
 

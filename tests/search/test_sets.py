@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.support import distances, filled, seeds
 from tests.test_products import Coarse
 from torch_tln import _numerics
-from torch_tln.search import sets
+from torch_tln.search import compiled_sets, sets
 from torch_tln.search.sets import BROKEN, NONE, Hidden, nearest_in_sets
 
 KINDS = {
@@ -23,7 +23,7 @@ KINDS = {
 
 @pytest.fixture(autouse=True, params=[0, 1 << 62], ids=["kernel", "pytorch"])
 def _form(request, monkeypatch):
-    monkeypatch.setattr(sets, "COMPILED_FROM", request.param)
+    monkeypatch.setattr(compiled_sets, "COMPILED_FROM", request.param)
 
 
 @given(seeds, st.integers(-100, 50))

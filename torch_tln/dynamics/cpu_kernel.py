@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln._jit import helper, in_parallel, kernel, warn_of_fallback
+from torch_tln._jit import array, helper, in_parallel, kernel, warn_of_fallback
 from torch_tln.dynamics import stepping
 from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.constants import Constants
@@ -34,22 +34,18 @@ def accepts(product: Tensor) -> bool:
 
 def follow(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None) -> Tensor:
     """The ends [B] of the drives `product + bias`. Those with no attractor are left in `last`."""
-    return _follow(chain, _array(product), bias, last)
+    return _follow(chain, array(product), bias, last)
 
 
 def follow_map(chain: Chain, cues: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """`follow` for the product of a few cues [B, d] and a `weight` [n, d], which it takes too."""
-    return _follow(chain, _multiply(_array(cues), _array(weight)), bias, None)
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+    return _follow(chain, _multiply(array(cues), array(weight)), bias, None)
 
 
 def _follow(chain: Chain, drives: np.ndarray, bias: Tensor, last: Tensor | None) -> Tensor:
     count, n = drives.shape
     ends, stopped = np.empty(count, np.int64), drives[:0] if last is None else last.numpy()
-    data = drives, _array(bias), _constants(chain, bias.dtype)
+    data = drives, array(bias), _constants(chain, bias.dtype)
 
     rows, limit = np.arange(count), stepping.max_steps(chain, n)
     if count * n <= STEPPING_GRAIN:

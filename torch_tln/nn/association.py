@@ -176,10 +176,10 @@ class Association:
 
     def choose(self, cues: Tensor, keys: Tensor, masks: Masks) -> Tensor:
         """The row [..., L] that each cue settles on, or `NONE`, or `BROKEN`."""
+        if self.encoder == "nearest" and masks.bias is None:
+            return nearest_in_sets(cues, keys, masks.hidden)
         cues, keys = cues.detach(), keys.detach()
-        if self.encoder == "nearest":
-            if masks.bias is None:
-                return nearest_in_sets(cues, keys, masks.hidden)
+        if self.encoder == "nearest" and masks.bias is not None:
             return self._biased(cues, keys, masks.hidden, masks.bias.detach())
         weights, hidden = self.weights(cues, keys, masks), masks.hidden.merged(cues, keys)
         chain = _Order(masks.hidden, hidden, keys)

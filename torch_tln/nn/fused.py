@@ -17,7 +17,7 @@ from torch_tln._products import is_reduced
 from torch_tln._transforms import forward_mode, is_eager
 from torch_tln.nn.picking import picked
 from torch_tln.nn.scores import in_range
-from torch_tln.search import sets
+from torch_tln.search import compiled_sets
 
 #: Scores that are worth another thread.
 GRAIN = 1 << 15
@@ -33,18 +33,17 @@ def fused_recall(
     if not is_eager(cues, keys, values) or forward_mode() or is_reduced("cpu"):
         return None
     lead = cues.shape[:-1]
-    if not (sets.suits_kernel(cues, keys) and values.numel()):
+    if not (cues.numel() and values.numel() and values.is_cpu):
         return None
     rows = [part.flatten(0, -3) if len(lead) > 1 else part[None] for part in (cues, keys, values)]
-    search = sets.Sets(rows[1].detach(), None)
-    scored, typical = search.scored(rows[0].detach()), search.square.mean(2, keepdim=True)
-    winner = search.compiled(rows[0], scored)
-    if winner is None or not in_range(search.centre, typical, scored.length):
+    if (search := compiled_sets.unmasked(rows[0], rows[1])) is None:
         return None
-    if (loops := _jit.load("torch_tln.nn.gradient_kernel")) is None:
+    centre, q, k, scores, lengths, squares, winner = map(torch.from_numpy, search)
+    typical, loops = squares.mean(1), _jit.load("torch_tln.nn.gradient_kernel")
+    if loops is None or not in_range(centre, typical, lengths):
         return None
-    state = scored.cues, search.centred, scored.scores, scored.length[..., 0], typical.view(-1)
-    output = _Fused.apply(*rows, (*state, winner), (sharpness, general, loops))
+    state = q, k, scores, lengths, typical, winner
+    output = _Fused.apply(*rows, state, (sharpness, general, loops))
     return (output if len(lead) == 2 else output.view(*lead, -1)), winner.view(lead)
 
 
@@ -79,7 +78,7 @@ class _Fused(torch.autograd.Function):
             pull = torch.bmm(gradient, values.mT)
             d_cues, d_keys, d_values = (part.new_empty(part.shape) for part in (cues, keys, values))
             parts = *state, gradient, pull, d_cues, d_keys, d_values
-            arrays = [part.detach().contiguous().numpy() for part in parts]
+            arrays = [_jit.array(part) for part in parts]
 
             def some(start: int, stop: int) -> None:
                 loops.backward(*(array[start:stop] for array in arrays), float(sharpness))

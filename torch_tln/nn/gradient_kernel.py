@@ -16,7 +16,7 @@ TAYLOR = tuple(np.float32(1) / np.cumprod([1, *range(1, 10)], dtype=np.float32)[
 
 
 @helper(fastmath={"contract", "nnan", "nsz"})
-def _exp(x: float) -> float:
+def _exp(x: np.float32) -> np.float32:
     """eˣ = (e^(x / 32))³² to five digits, for x ≤ 0. Numba's own would keep a loop scalar."""
     x, y = (x if x > -DEPTH else -DEPTH) * np.float32(1 / 32), np.float32(0)
     for coefficient in TAYLOR:
@@ -45,7 +45,7 @@ def _through_one_cue(
 
     Gives the gradient of `random`, the variance's second term, times two.
     """
-    real, count, logits, weights = np.float32, len(scores), work[0], work[1]
+    real, count, logits, weights = work.dtype.type, len(scores), work[0], work[1]
     square, top = real(0), real(-np.inf)
     for m in range(count):
         logits[m] = scores[m] + typical * real(0.5)
@@ -87,11 +87,13 @@ def backward(
     `pull` [b, L, M] comes as the weights' gradient and leaves as the scores'. `d_values` is written
     whole, and `d_cues` and `d_keys` lack only the products of `pull` with the keys and the cues.
     """
-    real, (count, size) = np.float32, keys.shape[1:]
+    real, (count, size) = keys.dtype.type, keys.shape[1:]
     work, shift = np.empty((3, count), real), np.empty(size, real)
     for own in range(len(scores)):
         typical, d_typical, columns = typicals[own], real(0), work[2]
-        columns.fill(0), shift.fill(0), d_values[own].fill(0)
+        columns.fill(0)
+        shift.fill(0)
+        d_values[own].fill(0)
         for cue in range(scores.shape[1]):
             reach, row = typical + lengths[own, cue] ** 2, pull[own, cue]
             random = typical * reach / real(size)

@@ -12,7 +12,7 @@ from torch_tln.search.sets import BROKEN
 def picked(values: Tensor, winner: Tensor) -> Tensor:
     """The rows `winner` [..., L] of values [..., M, v]: zeros for `NONE`, and NaN for `BROKEN`."""
     count, width = values.shape[-2:]
-    if is_eager(values, winner) and winner.numel() and width and winner.min() >= 0:
+    if is_eager(values, winner) and winner.numel() and width and winner.min().item() >= 0:
         first = torch.arange(0, values.shape[:-1].numel(), count, device=winner.device)
         rows = (winner.reshape(len(first), -1) + first[:, None]).view(-1)
         return values.reshape(-1, width).index_select(0, rows).view(*winner.shape, width)

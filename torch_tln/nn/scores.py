@@ -102,7 +102,7 @@ def in_range(centre: Tensor, typical: Tensor, length: Tensor) -> bool:
     They cannot where fourth powers might leave the range, or where the keys differ by little more
     than the round-off of their mean. `typical` is t below, and `length` is |q|.
     """
-    least = vector_norm(centre, dim=2, keepdim=True).square_().add_(1e-4)
+    least = vector_norm(centre, dim=-1).square_().view_as(typical).add_(1e-4)
     spread = typical.sub(least, alpha=1e-6).min().item() > 0
     return spread and typical.max().item() < 5e9 and length.max().item() < 7e4
 

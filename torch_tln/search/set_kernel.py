@@ -1,4 +1,4 @@
-"""The usual case of `Sets.nearest` as one Numba kernel, in a single pass over the scores."""
+"""The loops of `compiled_sets`, before and after its matrix product. All numbers are float32."""
 
 import math
 
@@ -8,6 +8,7 @@ from torch_tln._jit import helper, kernel
 
 #: A cue with more contenders than this is left to the PyTorch form, which thins a crowd out.
 CROWD = 16
+TINY = float(np.finfo(np.float32).tiny)
 
 
 @helper(fastmath={"nnan", "nsz"})
@@ -20,6 +21,41 @@ def _larger(first: float, second: float) -> float:
 def _plus(total: float, term: float) -> float:
     """A sum that may be taken in any order."""
     return total + term
+
+
+@helper(_nrt=False)
+def _shift(rows: np.ndarray, centre: np.ndarray, shifted: np.ndarray, squares: np.ndarray) -> None:
+    for row in range(len(rows)):
+        total = rows.dtype.type(0)
+        for k in range(len(centre)):
+            entry = rows[row, k] - centre[k]
+            shifted[row, k], total = entry, _plus(total, entry * entry)
+        squares[row] = total
+
+
+@kernel()
+def centre(
+    cues: np.ndarray,
+    keys: np.ndarray,
+    centres: np.ndarray,
+    q: np.ndarray,
+    p: np.ndarray,
+    lengths: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    """Write each set's mean key, the cues `q` and keys `p` taken from it, |q| and |p|²."""
+    total = np.empty(keys.shape[2])
+    for own in range(len(keys)):
+        total.fill(0)
+        for row in range(keys.shape[1]):
+            for k in range(len(total)):
+                total[k] += keys[own, row, k]
+        for k in range(len(total)):
+            centres[own, k] = total[k] / keys.shape[1]
+        _shift(keys[own], centres[own], p[own], squares[own])
+        _shift(cues[own], centres[own], q[own], lengths[own])
+        for cue in range(cues.shape[1]):
+            lengths[own, cue] = np.sqrt(lengths[own, cue])
 
 
 @helper(_nrt=False)
@@ -53,24 +89,27 @@ def winners(
     keys: np.ndarray,
     scores: np.ndarray,
     lengths: np.ndarray,
-    spreads: np.ndarray,
-    gamma: float,
+    squares: np.ndarray,
     found: np.ndarray,
+    gamma: float,
 ) -> bool:
     """Write the rows to `found` [b, l], or give up at the first cue that needs more care.
 
-    All numbers are float32, and hidden keys score -∞. `lengths` [b, l] are the cues' and `spreads`
-    [b] the longest keys', as in `Sets.contenders`.
+    Hidden keys score -∞. The bound on the scores' round-off is that of `Sets.contenders`.
     """
     for own in range(len(scores)):
+        longest = 0.0
+        for square in squares[own]:
+            longest = square if square > longest or math.isnan(square) else longest
+        spread = math.sqrt(longest + 4 * keys.shape[2] * TINY / gamma)
         for cue in range(scores.shape[1]):
-            twice = spreads[own] * (spreads[own] + 2.0 * lengths[own, cue])
+            twice = spread * (spread + 2.0 * lengths[own, cue])
             if not twice < 1e37:  # Below this, no score is NaN or has overflowed.
                 return False
-            best, count, row = np.float32(-np.inf), np.int32(0), np.int32(0)
+            best, count, row = scores.dtype.type(-np.inf), np.int32(0), np.int32(0)
             for k in range(scores.shape[2]):
                 best = _larger(best, scores[own, cue, k])
-            floor = np.float32(best - gamma * twice)
+            floor = scores.dtype.type(best - gamma * twice)
             for k in range(scores.shape[2]):
                 contends = scores[own, cue, k] >= floor
                 count = np.int32(count + contends)

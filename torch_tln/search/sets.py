@@ -9,24 +9,20 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln import _jit, _numerics
+from torch_tln import _numerics
 from torch_tln._numerics import chunks, dot_error, exporting, has_float64, precise
 from torch_tln._products import exact_products
 from torch_tln._transforms import is_eager
+from torch_tln.search import compiled_sets
 from torch_tln.search.ranking import among
 
 #: In place of a row: the cue sees no key.
 NONE = -1
 #: In place of a row: the cue, or a key that it sees, is not finite.
 BROKEN = -2
-#: Searches with fewer scores than this never load the compiler.
-COMPILED_FROM = 1 << 13
-#: Scores that are worth another thread in the kernel.
-GRAIN = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -73,14 +69,17 @@ def _search(
     cues: Tensor, keys: Tensor, padding: Tensor | None, pairs: Tensor | None, causal: bool
 ) -> Tensor:
     lead, length, count = cues.shape[:-2], cues.shape[-2], keys.shape[-2]
-    found = cues.new_empty((lead.numel(), length), dtype=torch.long)
-    if found.numel() == 0:
-        return found.view(*lead, length)
-    cues, keys = cues.reshape(-1, *cues.shape[-2:]), keys.reshape(-1, *keys.shape[-2:])
+    if (total := lead.numel() * length) == 0:
+        return cues.new_empty((*lead, length), dtype=torch.long)
+    if len(lead) != 1:
+        cues, keys = cues.reshape(-1, *cues.shape[-2:]), keys.reshape(-1, *keys.shape[-2:])
     with exact_products(cues.device):
-        if found.numel() * count <= _numerics.CHUNK and padding is None and pairs is None:
+        if total * count <= _numerics.CHUNK and padding is None and pairs is None:
+            if not causal and (search := compiled_sets.unmasked(cues, keys)):
+                return torch.from_numpy(search.found.reshape(*lead, length))
             sets, hidden = Sets(keys, None), Hidden(causal=causal).merged(cues, keys)
             return sets.nearest(cues, sets.scored(cues), hidden).view(*lead, length)
+        found = cues.new_empty((len(cues), length), dtype=torch.long)
         for some in chunks(len(cues), length * count):
             sets = Sets(keys[some], _of_sets(padding, lead, some))
             for part in chunks(length, count):
@@ -100,11 +99,6 @@ def _of_sets(mask: Tensor | None, lead: torch.Size, some: slice) -> Tensor | Non
         return flat
     number = torch.arange(len(flat), device=mask.device).view(mask.shape[:-2])
     return flat[number.expand(lead).flatten()[some]]
-
-
-def suits_kernel(cues: Tensor, keys: Tensor) -> bool:
-    count = cues.shape[:-1].numel() * keys.shape[-2]
-    return cues.is_cpu and cues.dtype == torch.float32 and count >= COMPILED_FROM
 
 
 class Scored(NamedTuple):
@@ -144,25 +138,24 @@ class Sets:
         scores = torch.bmm(q, self.centred.mT).sub_(self.square, alpha=0.5)
         return Scored(q, torch.linalg.vector_norm(q, dim=2, keepdim=True), scores)
 
-    def spread(self) -> Tensor:
-        """The length [b, 1, 1] of the longest key, and more for the products that underflow."""
-        size, dtype = self.keys.shape[2], self.keys.dtype
-        lost = 4 * size * torch.finfo(dtype).tiny / dot_error(size, dtype)
-        return self.square.amax(2, keepdim=True).add_(lost).sqrt_()
-
     def contenders(self, scored: Scored) -> Tensor:
         """Overwrites the scores with one for each contender, or with none if any is not finite.
 
-        Each score is off by at most γ (|q| + s / 2) s, where s is the `spread`.
+        Each score is off by at most γ (|q| + s / 2) s, where s is the length of the longest key.
         """
-        (q, length, scores), spread = scored, self.spread()
+        q, length, scores = scored
+        size, tiny = q.shape[2], torch.finfo(q.dtype).tiny
+        # The added term stands for the squares and products that underflowed.
+        gamma = dot_error(size, q.dtype)
+        spread = self.square.amax(2, keepdim=True).add_(4 * size * tiny / gamma).sqrt_()
         twice = spread.add(length, alpha=2).mul_(spread)
-        floor = scores.amax(2, keepdim=True).sub_(twice, alpha=dot_error(q.shape[2], q.dtype))
+        floor = scores.amax(2, keepdim=True).sub_(twice, alpha=gamma)
         return scores.ge_(floor.nan_to_num_(torch.nan, torch.nan, torch.nan))
 
     def nearest(self, cues: Tensor, scored: Scored, hidden: Tensor | None) -> Tensor:
         """The rows [b, l] for cues [b, l, d] that ignore `hidden` [b or 1, l or 1, M]."""
-        found = self.compiled(cues, scored.without(hidden))
+        _, length, scores = scored.without(hidden)
+        found = compiled_sets.winners(cues, self.keys, scores, length[..., 0], self.square[:, 0])
         if found is not None:
             return found
         near = self.contenders(scored)
@@ -172,24 +165,6 @@ class Sets:
         if len(unsure[0]):
             found[unsure] = self._second_look(cues, hidden, unsure, near[unsure].bool())
         return found
-
-    def compiled(self, cues: Tensor, scored: Scored) -> Tensor | None:
-        """`nearest` by the kernel, or None where that does not apply or has given up."""
-        (_, length, scores), shape = scored, scored.scores.shape
-        loops = _jit.load("torch_tln.search.set_kernel") if suits_kernel(cues, self.keys) else None
-        if loops is None:
-            return None
-        parts = cues, self.keys, scores, length.view(shape[:2]), self.spread().view(-1)
-        arrays = [part.detach().contiguous().numpy() for part in parts]
-        found, gamma = np.empty(shape[:2], np.int64), dot_error(cues.shape[2], cues.dtype)
-        finished = []
-
-        def some(start: int, stop: int) -> None:
-            part = slice(start, stop)
-            finished.append(loops.winners(*(array[part] for array in arrays), gamma, found[part]))
-
-        _jit.in_parallel(some, len(found), -(-GRAIN // shape[1:].numel()))
-        return torch.from_numpy(found) if all(finished) else None
 
     def _second_look(
         self, cues: Tensor, hidden: Tensor | None, unsure: tuple[Tensor, ...], near: Tensor

@@ -1,0 +1,87 @@
+"""The usual case of `sets` on the CPU, with kernels in place of its many small operations.
+
+Each function gives None where it does not apply, or where a cue needs the care of the PyTorch form.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_tln import _jit
+from torch_tln._numerics import dot_error
+
+#: Searches with fewer scores than this never load the compiler.
+COMPILED_FROM = 1 << 13
+#: Entries that are worth another thread.
+GRAIN = 1 << 18
+
+
+class Search(NamedTuple):
+    """A finished search: each set's `centre` [b, d], and what is measured from it.
+
+    Those are the `cues` [b, l, d], the `keys` [b, M, d], the `scores` [b, l, M], the cues'
+    `lengths` [b, l] and the keys' `squares` [b, M]. The winners are `found` [b, l].
+    """
+
+    centre: np.ndarray
+    cues: np.ndarray
+    keys: np.ndarray
+    scores: np.ndarray
+    lengths: np.ndarray
+    squares: np.ndarray
+    found: np.ndarray
+
+
+def unmasked(cues: Tensor, keys: Tensor) -> Search | None:
+    """The whole search for cues [b, l, d] in keys [b, M, d]. Call it with exact products."""
+    if (loops := _loops(cues, keys)) is None:
+        return None
+    raw, (count, length, size) = (_jit.array(cues), _jit.array(keys)), cues.shape
+    shapes = (count, size), raw[0].shape, raw[1].shape, (count, length), raw[1].shape[:2]
+    centre, q, p, lengths, squares = (np.empty(shape, np.float32) for shape in shapes)
+    _by_sets(loops.centre, (*raw, centre, q, p, lengths, squares), q.size + p.size)
+    product = torch.bmm(torch.from_numpy(q), torch.from_numpy(p).mT)
+    scores = product.sub_(torch.from_numpy(squares[:, None]), alpha=0.5).numpy()
+    found = _winners(loops, *raw, scores, lengths, squares)
+    return None if found is None else Search(centre, q, p, scores, lengths, squares, found)
+
+
+def winners(
+    cues: Tensor, keys: Tensor, scores: Tensor, lengths: Tensor, squares: Tensor
+) -> Tensor | None:
+    """The rows [b, l], from the parts of a `Search` that PyTorch has computed."""
+    if (loops := _loops(cues, keys)) is None:
+        return None
+    found = _winners(loops, *map(_jit.array, (cues, keys, scores, lengths, squares)))
+    return None if found is None else torch.from_numpy(found)
+
+
+def _loops(cues: Tensor, keys: Tensor) -> ModuleType | None:
+    count = cues.shape[0] * cues.shape[1] * keys.shape[1]
+    suits = cues.is_cpu and keys.is_cpu and cues.dtype == torch.float32 and count >= COMPILED_FROM
+    return _jit.load("torch_tln.search.set_kernel") if suits else None
+
+
+def _winners(loops: ModuleType, *parts: np.ndarray) -> np.ndarray | None:
+    cues, _, scores, *_ = parts
+    found, gamma = np.empty(cues.shape[:2], np.int64), dot_error(cues.shape[2], torch.float32)
+    return found if all(_by_sets(loops.winners, (*parts, found), scores.size, gamma)) else None
+
+
+def _by_sets(
+    kernel: Callable[..., object], arrays: tuple[np.ndarray, ...], entries: int, *numbers: float
+) -> list[object]:
+    """Share the sets, which are the arrays' first dimension, among the threads."""
+    if entries < 2 * GRAIN:
+        return [kernel(*arrays, *numbers)]
+    results, count = [], len(arrays[0])
+
+    def some(start: int, stop: int) -> None:
+        results.append(kernel(*(array[start:stop] for array in arrays), *numbers))
+
+    _jit.in_parallel(some, count, -(-GRAIN * count // entries))
+    return results
