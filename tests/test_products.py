@@ -1,11 +1,14 @@
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch._dynamo.testing import CompileCounter
+from torch.utils._python_dispatch import TorchDispatchMode, is_in_torch_dispatch_mode
 
 from tests.codec.test_encoder import LeastSquares
 from tests.support import filled, noisy
+from torch_tln._products import exact_products
 from torch_tln.nn import MemoryAttention
 
 
@@ -56,6 +59,21 @@ def test_recalls_in_several_threads_leave_the_setting(images, encoder):
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(recall, images[:8].repeat(10, 1)))
     assert results == [(row, "medium") for row in range(8)] * 10
+
+
+@pytest.mark.usefixtures("_reduced")
+def test_recalls_that_overlap_leave_the_compiler_on():
+    """One thread's recall begins first and also ends first."""
+    torch.compiler.reset()
+    counter, (first, second) = CompileCounter(), (ExitStack(), ExitStack())
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        for pool, stack in (one, first), (other, second):
+            pool.submit(stack.enter_context, exact_products(torch.device("cpu"))).result()
+        assert not is_in_torch_dispatch_mode()
+        for pool, stack in (one, first), (other, second):
+            pool.submit(stack.close).result()
+    torch.compile(lambda x: x + 1, backend=counter)(torch.ones(2))
+    assert (counter.frame_count, is_in_torch_dispatch_mode()) == (1, False)
 
 
 @pytest.mark.usefixtures("_reduced")

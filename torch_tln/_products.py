@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torch_tln._numerics import has_float64, no_autocast
@@ -57,8 +57,18 @@ def updating(device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def _widened(device: torch.device) -> Iterator[None]:
-    with no_autocast(device), _Float64Products():
-        yield
+    """Only this thread's stack of modes changes.
+
+    Entering a mode with `with` also sets flags of the whole process. Threads that overlap would
+    leave those set, and `torch.compile` would then silently compile nothing.
+    """
+    mode = _Float64Products()  # PyTorch 2.8 crashes if its stack holds the last reference.
+    with no_autocast(device):
+        _push_mode(mode)
+        try:
+            yield
+        finally:
+            _pop_mode()
 
 
 class _Float64Products(TorchDispatchMode):
