@@ -57,7 +57,7 @@ def test_the_closed_form_solves_the_lp(count, parameters, norm, seed):
             inside = (
                 faces @ (a @ cues[index].numpy() + parameters["c"]) + radius * lengths <= bounds
             )
-            best = cp.Problem(cp.Maximize(radius), [inside]).solve(solver=cp.HIGHS)
+            best = cp.Problem(cp.Maximize(radius), [inside]).solve(solver=cp.SCIPY)
             assert side[index].item() == pytest.approx(max(0, best), rel=1e-6)
     assert torch.equal(proof.radius, proof.left.maximum(proof.right))
 

@@ -15,8 +15,8 @@ from torch_tln.data import digits
 from torch_tln.nn import MemoryAttention, MemoryLayer, balancing
 
 
-def train(model, batches):
-    optimiser = torch.optim.SGD(model.parameters(), 0.1)
+def train(model, batches, rate=0.1):
+    optimiser = torch.optim.SGD(model.parameters(), rate)
     for x in batches:
         optimiser.zero_grad()
         (model(x) - x).square().mean().backward()
@@ -124,8 +124,11 @@ def ddp_and_fsdp_keep_the_slots_equal(rank, folder):
     twin = fully_shard(copy.deepcopy(layer), mesh=init_device_mesh("cpu", (2,)))
     wrapped, start = DistributedDataParallel(layer), layer.keys.detach().clone()
     batches = torch.randn(2, 5, 30, 4)[rank] + rank
-    for model in (wrapped, twin):
-        train(model, batches)
+    # Over gloo, the FSDP of PyTorch 2.8 sums any module's gradients where it should average them.
+    probe = fully_shard(torch.nn.Linear(1, 2), mesh=twin.keys.device_mesh)
+    probe(torch.ones(1, 1)).sum().backward()
+    train(wrapped, batches)
+    train(twin, batches, 0.1 / probe.bias.grad.full_tensor()[0].item())
     torch.testing.assert_close(twin.keys.full_tensor(), layer.keys)
     assert torch.equal(twin.usage, layer.usage)
 
