@@ -43,7 +43,7 @@ def one_of(name: str, value: Any, options: Collection[Any]) -> None:
 
 
 def as_shape(name: str, shape: Any) -> tuple[int, ...]:
-    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    sizes = shape if isinstance(shape, (tuple, list)) else (shape,)
     return tuple(positive_int(f"Each size in {name}", size) for size in sizes)
 
 
@@ -51,12 +51,15 @@ def as_tensor(name: str, data: Any) -> Tensor:
     """A real, dense tensor with the data's own precision."""
     if type(data) is Tensor and data.layout is torch.strided and not data.is_complex():
         return data
-    if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
+    if isinstance(data, (list, tuple)) and data and all(isinstance(row, Tensor) for row in data):
         if len({row.shape for row in data}) > 1:
             raise ValueError(f"The tensors in {name} differ in shape; give them all one shape.")
         data = torch.stack(list(data))
     if isinstance(data, torch.fx.Proxy):
         raise ValueError("torch.fx.symbolic_trace cannot follow a recall. Use torch.export.export.")
+    if torch.compiler.is_dynamo_compiling() and isinstance(data, (list, tuple, int, float)):
+        guess = torch.tensor(data)  # The compiler cannot follow the way through NumPy.
+        data = torch.tensor(data, dtype=torch.float64) if guess.is_floating_point() else guess
     if not isinstance(data, Tensor):
         _refuse_misread(name, data)
         try:
@@ -75,8 +78,8 @@ def as_tensor(name: str, data: Any) -> Tensor:
 def _refuse_misread(name: str, data: Any) -> None:
     """Name the containers that NumPy would misread, or refuse in its own words."""
     items = [data]
-    while items and isinstance(items[0], list | tuple):
-        items = [item for part in items if isinstance(part, list | tuple) for item in part]
+    while items and isinstance(items[0], (list, tuple)):
+        items = [item for part in items if isinstance(part, (list, tuple)) for item in part]
         items = items[:1] if items and isinstance(items[0], numbers.Number) else items
     if isinstance(data, Dataset | DataLoader | Iterator):
         indexed = isinstance(data, Dataset) and not isinstance(data, IterableDataset)

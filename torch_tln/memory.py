@@ -223,13 +223,8 @@ class AssociativeMemory(AskingModule):
             wanted, forms = layout.ids(ids), (layout.shape, layout.value_form, ())
             like = [*((layout.dtype, math.prod(form)) for form in forms[:2]), (torch.long,)]
             results = self._ask("lookup", bank, [wanted.flatten()], like)
-            key, value, label = self._sent_to(
-                ids,
-                *(
-                    r.reshape((*wanted.shape, *form))
-                    for r, form in zip(results, forms, strict=True)
-                ),
-            )
+            shapes = [wanted.shape + torch.Size(form) for form in forms]
+            key, value, label = self._sent_to(ids, *map(torch.reshape, results, shapes))
             if layout.label_type is str:
                 label = shaped(bank.contents.labels_of(wanted), str, wanted.shape, key.device)
         return Entries(key, value, None if layout.label_type is None else label)

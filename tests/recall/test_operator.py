@@ -105,6 +105,21 @@ def test_every_question_compiles_whole_and_sees_an_update(metric):
         model.memory.update(model.memory.ids, labels=3)
 
 
+def test_lists_and_numbers_compile_whole_and_keep_their_precision():
+    memory = filled(torch.eye(2).double(), encoder="nearest", labels=[5, 6], dtype=torch.float64)
+
+    def ask(x):
+        return (
+            memory.classify(x, within=[0.1, 0.1 + 2e-10], default=torch.tensor(9)),
+            memory.classify(x.round(), mask=[True, False]),
+            memory.lookup([1, -1]).label,
+            memory.lookup(0).label,
+        )
+
+    answers = torch.compile(ask, backend="aot_eager", fullgraph=True)(memory.keys * (1.1 + 1e-10))
+    assert [answer.tolist() for answer in answers] == [[9, 6], [5, 6], [6, -1], 5]
+
+
 def test_a_compiled_transform_gives_what_the_transform_does():
     memory, cues = filled(torch.eye(3), encoder="nearest"), torch.randn(4, 3)
     per_sample = torch.func.vmap(torch.func.grad(lambda cue: memory(cue)[0]))

@@ -48,12 +48,12 @@ class Entries(NamedTuple):
 def or_default(value: Tensor, found: Tensor, default: Data | float | None) -> Tensor:
     """`value` [..., *form] where a cue was `found` [...], and `default` or zeros elsewhere."""
     found = found.reshape((*found.shape, *[1] * (value.ndim - found.ndim)))
-    if default is None or isinstance(default, int | float):
+    if default is None or isinstance(default, (int, float)):
         return torch.where(found, value, default or 0)
     other = (
         default if isinstance(default, Tensor) else as_tensor("default", default).to(value.dtype)
     )
-    sizes = zip(reversed(other.shape), reversed(value.shape), strict=False)
+    sizes = zip(other.shape, value.shape[value.ndim - other.ndim :], strict=True)
     if other.ndim > value.ndim or any(given not in (1, size) for given, size in sizes):
         raise ValueError(
             f"default has shape {tuple(other.shape)}, which does not broadcast to the answers' "
@@ -64,7 +64,7 @@ def or_default(value: Tensor, found: Tensor, default: Data | float | None) -> Te
 
 def labels_or_default(found: Any, kind: type | None, known: Tensor, default: Any) -> Any:
     """A flat list of labels in the shape of `known`. An empty memory's kind is the default's."""
-    if kind is int or (kind is None and isinstance(default, int | Tensor)):
+    if kind is int or (kind is None and isinstance(default, (int, Tensor))):
         return number_or_default(
             labels.shaped(found, int, known.shape, known.device), known, default
         )

@@ -146,7 +146,7 @@ def as_limits(within: Data | float | None) -> Tensor | None:
     """`within` as a tensor that has all the precision of a Python number."""
     if within is None:
         return None
-    if isinstance(within, int | float) and not isinstance(within, bool):
+    if isinstance(within, (int, float)) and not isinstance(within, bool):
         return torch.tensor(within, dtype=torch.float64, device="cpu")
     return _inputs.as_tensor("within", within).detach()
 
