@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_tln._numerics import (
     CHUNK,
     chunks,
-    compute_dtype,
     cosine,
     is_abstract,
     lowered,
@@ -77,21 +76,32 @@ class Space:
 
     def distances(self, cues: Tensor, rows: Tensor, mask: Tensor | None = None) -> Tensor:
         """From cues [B, d] to the keys `rows` [B, k]: in l2 or as 1 - cos; infinite for -1."""
-        found = []
-        for part in _parts(cues, 4 * rows.shape[1] * cues.shape[1]):
-            q, seen, length = self.place(cues[part]), rows_of(mask, part), None
-            if seen is None and not is_abstract(cues):
-                length = _safe_length(self._at(rows[part]).to(q.dtype).sub_(q[:, None]))
-            if length is None:
-                q, keys = (placed(some, seen, self.cosine) for some in (q, self._at(rows[part])))
-                length = squares_between(q, keys, self.cosine).sqrt()
-            found.append(lowered(length.square() / 2 if self.cosine else length, cues))
-        return torch.cat(found).where(rows >= 0, torch.inf)
+        if mask is None and not is_abstract(cues):
+            length = self._lengths(cues, rows.clamp(min=0))
+        else:
+            length = self.squares(cues, rows, mask).sqrt()
+        distance = lowered(length.square() / 2 if self.cosine else length, cues)
+        return distance.where(rows >= 0, torch.inf)
 
-    def _at(self, rows: Tensor) -> Tensor:
-        """A copy [B, k, d] of the points `rows` [B, k], with the first one for -1."""
-        points = self.points.index_select(0, rows.clamp(min=0).flatten())
-        return points.view(-1, rows.shape[1], points.shape[1])
+    def _lengths(self, cues: Tensor, rows: Tensor) -> Tensor:
+        """The l2 distances [B, k] to points: in the cues' precision, or in float64 where extreme.
+
+        All chunks share one buffer, since fresh pages cost several times more than the arithmetic.
+        """
+        (count, k), size, found = rows.shape, cues.shape[1], []
+        parts = list(chunks(count, 2 * k * size))
+        buffer = self.points.new_empty(rows[parts[0]].numel(), size)
+        for part in parts:
+            q, wanted = self.place(cues[part]), rows[part].flatten()
+            points = torch.index_select(self.points, 0, wanted, out=buffer[: len(wanted)])
+            found.append(points.view(-1, k, size).to(q.dtype).sub_(q[:, None]).norm(dim=2))
+        length = torch.cat(found)
+        info = torch.finfo(length.dtype)
+        cue, place = (~((length > info.tiny**0.25) & (length < info.max**0.5))).nonzero().T
+        for part in chunks(len(cue), size) if len(cue) else ():
+            square = self.squares(cues[cue[part]], rows[cue[part], place[part], None], None)
+            length[cue[part], place[part]] = lowered(square[:, 0].sqrt(), length)
+        return length
 
     def similarity(self, cues: Tensor, rows: Tensor, mask: Tensor | None) -> Tensor:
         """The cosine [B] between each cue and keys[rows] on the observed entries; zero for -1."""
@@ -165,10 +175,3 @@ def rows_of(mask: Tensor | None, part: slice) -> Tensor | None:
 
 def _parts(cues: Tensor, width: int) -> Iterator[slice]:
     return iter([slice(None)]) if is_abstract(cues) else chunks(len(cues), width)
-
-
-def _safe_length(steps: Tensor) -> Tensor | None:
-    """Lengths in the steps' own precision, or None if a square may have left its range."""
-    length, info = steps.norm(dim=-1), torch.finfo(compute_dtype(steps.dtype))
-    doubtful = ~((length > info.tiny**0.25) & (length < info.max**0.5))
-    return None if doubtful.any() and steps[doubtful].any() else length
