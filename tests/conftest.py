@@ -30,6 +30,8 @@ def pytest_configure(config):
     if config.getoption("numprocesses", None):
         for library in ("OMP", "MKL", "OPENBLAS", "RAYON"):
             os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+        for limit in ("MMAP", "TRIM"):  # glibc then reuses freed tensors, and faults no new pages.
+            os.environ.setdefault(f"MALLOC_{limit}_THRESHOLD_", str(1 << 28))
 
 
 def pytest_collection_finish():
