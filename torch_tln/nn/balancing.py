@@ -12,6 +12,7 @@ from torch_tln.nn.association import Association
 from torch_tln.nn.masks import Masks
 
 #: The price of a slot with twice its share of the inputs, in units of the gradient's own spread.
+#: A higher one keeps a few more slots in use, but fits data with rare clusters worse.
 PRICE = 0.8
 #: A tally forgets at a rate of 1/e per this many inputs for each slot.
 MEMORY = 64
