@@ -102,7 +102,9 @@ def on_ranks(work, count, folder):
 
 def in_processes(work, count, *arguments):
     """Run `work(rank, *arguments)` in new processes, which share one import of PyTorch."""
-    multiprocessing.set_forkserver_preload(["torch._dynamo", "numba", "tests.support", "training.__main__"])
+    multiprocessing.set_forkserver_preload(
+        ["torch._dynamo", "numba", "tests.support", "training.__main__"]
+    )
     method = "forkserver" if sys.platform == "linux" else "spawn"
     torch.multiprocessing.start_processes(work, arguments, count, start_method=method)
 
