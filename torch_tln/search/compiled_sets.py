@@ -44,8 +44,9 @@ def unmasked(cues: Tensor, keys: Tensor) -> Search | None:
     shapes = (count, size), raw[0].shape, raw[1].shape, (count, length), raw[1].shape[:2]
     centre, q, p, lengths, squares = (np.empty(shape, np.float32) for shape in shapes)
     _by_sets(loops.centre, (*raw, centre, q, p, lengths, squares), q.size + p.size)
-    scores = torch.bmm(torch.from_numpy(q), torch.from_numpy(p).mT).numpy()
-    found = _winners(loops, *raw, scores, lengths, squares, products=True)
+    product = torch.bmm(torch.from_numpy(q), torch.from_numpy(p).mT)
+    scores = product.sub_(torch.from_numpy(squares[:, None]), alpha=0.5).numpy()
+    found = _winners(loops, *raw, scores, lengths, squares)
     return None if found is None else Search(centre, q, p, scores, lengths, squares, found)
 
 
@@ -65,11 +66,10 @@ def _loops(cues: Tensor, keys: Tensor) -> ModuleType | None:
     return _jit.load("torch_tln.search.set_kernel") if suits else None
 
 
-def _winners(loops: ModuleType, *parts: np.ndarray, products: bool = False) -> np.ndarray | None:
+def _winners(loops: ModuleType, *parts: np.ndarray) -> np.ndarray | None:
     cues, _, scores, *_ = parts
     found, gamma = np.empty(cues.shape[:2], np.int64), dot_error(cues.shape[2], torch.float32)
-    done = _by_sets(loops.winners, (*parts, found), scores.size, gamma, products)
-    return found if all(done) else None
+    return found if all(_by_sets(loops.winners, (*parts, found), scores.size, gamma)) else None
 
 
 def _by_sets(

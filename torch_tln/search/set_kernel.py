@@ -92,12 +92,10 @@ def winners(
     squares: np.ndarray,
     found: np.ndarray,
     gamma: float,
-    products: bool,
 ) -> bool:
     """Write the rows to `found` [b, l], or give up at the first cue that needs more care.
 
-    Hidden keys score -∞. The bound on the scores' round-off is that of `Sets.contenders`. With
-    `products`, the scores arrive as q·p and are completed in place.
+    Hidden keys score -∞. The bound on the scores' round-off is that of `Sets.contenders`.
     """
     for own in range(len(scores)):
         longest = 0.0
@@ -108,9 +106,6 @@ def winners(
             twice = spread * (spread + 2.0 * lengths[own, cue])
             if not twice < 1e37:  # Below this, no score is NaN or has overflowed.
                 return False
-            if products:
-                for k in range(scores.shape[2]):
-                    scores[own, cue, k] -= np.float32(0.5) * squares[own, k]
             best, count, row = scores.dtype.type(-np.inf), np.int32(0), np.int32(0)
             for k in range(scores.shape[2]):
                 best = _larger(best, scores[own, cue, k])
