@@ -99,8 +99,10 @@ class Space:
         info = torch.finfo(length.dtype)
         cue, place = (~((length > info.tiny**0.25) & (length < info.max**0.5))).nonzero().T
         for part in chunks(len(cue), size) if len(cue) else ():
-            square = self.squares(cues[cue[part]], rows[cue[part], place[part], None], None)
-            length[cue[part], place[part]] = lowered(square[:, 0].sqrt(), length)
+            pairs = cue[part], place[part]
+            some, row = cues.index_select(0, cue[part]), rows[pairs]
+            if (self.place(some) != self.points.index_select(0, row)).any():  # Else zero is exact.
+                length[pairs] = lowered(self.squares(some, row[:, None], None)[:, 0].sqrt(), length)
         return length
 
     def similarity(self, cues: Tensor, rows: Tensor, mask: Tensor | None) -> Tensor:
