@@ -5,10 +5,10 @@ import threading
 import pytest
 import torch
 
-from torch_tln import _jit
+from torch_tln.kernels import jit
 
 SOURCE = """
-from torch_tln._jit import kernel
+from torch_tln.kernels.jit import kernel
 
 @kernel()
 def double(x):
@@ -33,14 +33,14 @@ def fresh(tmp_path, monkeypatch):
 
     def load():
         sys.modules.pop("some_kernels", None)
-        return _jit.load.__wrapped__("some_kernels")
+        return jit.load.__wrapped__("some_kernels")
 
     return load
 
 
 def ranges(count, grain):
     seen = []
-    _jit.in_parallel(lambda *part: seen.append((*part, threading.get_ident())), count, grain)
+    jit.in_parallel(lambda *part: seen.append((*part, threading.get_ident())), count, grain)
     return sorted(seen)
 
 
@@ -58,11 +58,11 @@ def test_work_is_split_over_no_more_threads_than_pytorch_may_use(
 
 def test_an_error_in_another_thread_reaches_the_caller(three_threads):
     with pytest.raises(ZeroDivisionError):
-        _jit.in_parallel(lambda start, stop: 1 / (3 - stop), 3)
+        jit.in_parallel(lambda start, stop: 1 / (3 - stop), 3)
 
 
 def test_a_forked_child_works_alone(three_threads, monkeypatch):
-    monkeypatch.setattr(_jit, "_FIRST_PROCESS", os.getppid())
+    monkeypatch.setattr(jit, "_FIRST_PROCESS", os.getppid())
     assert len(ranges(10, 1)) == 1
 
 

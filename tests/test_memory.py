@@ -129,6 +129,6 @@ def test_the_gradient_is_finite_for_blank_and_huge_cues_and_does_not_depend_on_c
     memory = filled(torch.randn(50, 8), encoder="nearest")
     cues = (torch.randn(30, 8) * torch.tensor([0, 1, 1e30]).repeat(10)[:, None]).requires_grad_()
     (whole,) = torch.autograd.grad(memory(cues).sum(), cues)
-    monkeypatch.setattr("torch_tln._numerics.CHUNK", 400)
+    monkeypatch.setattr("torch_tln._utils.numerics.CHUNK", 400)
     assert whole.isfinite().all()
     torch.testing.assert_close(torch.autograd.grad(memory(cues).sum(), cues)[0], whole)

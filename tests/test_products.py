@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, is_in_torch_dispatch
 
 from tests.codec.test_encoder import LeastSquares
 from tests.support import filled, noisy
-from torch_tln._products import exact_products
+from torch_tln._utils.precision import exact_products
 from torch_tln.nn import MemoryAttention
 
 

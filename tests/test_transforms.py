@@ -10,7 +10,7 @@ from tests.support import filled, is_true, noisy
 
 @pytest.mark.parametrize("chunk", [1 << 21, 64])
 def test_grad_gives_what_autograd_does(encoder, chunk, monkeypatch):
-    monkeypatch.setattr("torch_tln._numerics.CHUNK", chunk)
+    monkeypatch.setattr("torch_tln._utils.numerics.CHUNK", chunk)
     memory = filled(torch.randn(6, 16), encoder=encoder)
     cues = noisy(memory.keys, 1.0, 3)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import positive_int
+from torch_tln._utils.validation import positive_int
 from torch_tln.codec import ENCODERS
 from torch_tln.data import digits
 from torch_tln.data.folder import printable, read_pictures, visible_files

@@ -11,11 +11,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_tln import _inputs
-from torch_tln._inputs import Batch, Data
-from torch_tln._numerics import precise, uncompiled
-from torch_tln._products import exact_products, updating
-from torch_tln._transforms import plain, refuse_tracing
+from torch_tln._utils import validation
+from torch_tln._utils.numerics import to_float64
+from torch_tln._utils.precision import detached_mode, exact_products
+from torch_tln._utils.tracing import refuse_tracing, uncompiled, unwrap
+from torch_tln._utils.validation import Batch, Data
 from torch_tln.certify import Certificate, Failure, failure
 from torch_tln.certify.guarantee import guarantee, require_options
 from torch_tln.codec import ENCODERS, Encoder
@@ -77,11 +77,11 @@ class AssociativeMemory(AskingModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         if not isinstance(encoder, Encoder):
-            _inputs.one_of("encoder, unless it is a torch_tln.Encoder,", encoder, ENCODERS)
+            validation.one_of("encoder, unless it is a torch_tln.Encoder,", encoder, ENCODERS)
             encoder = ENCODERS[encoder]()
         layout = Layout.of(shape, value_shape, metric, device, dtype)
         network = CSTLN(1, epsilon=epsilon, delta=delta, c=c, device=device, dtype=dtype)
-        capacity = None if capacity is None else _inputs.positive_int("capacity", capacity)
+        capacity = None if capacity is None else validation.positive_int("capacity", capacity)
         super().__init__(Bank(layout, network, encoder), capacity, sync)
         self._warned = False
 
@@ -103,7 +103,7 @@ class AssociativeMemory(AskingModule):
             self._scales.look("the new ones", patterns, rows.keys, self._bank.contents.keys)
             return rows
 
-        with updating(self.device):
+        with detached_mode(self.device):
             columns, own = gathered(self, prepare)
             ids = self._bank.store(Rows(*columns), self.capacity)[own].reshape(lead)
             with self._bank.lock:
@@ -116,15 +116,17 @@ class AssociativeMemory(AskingModule):
     @uncompiled
     def update(self, ids: Ids, *, values: Data | None = None, labels: Labels | None = None) -> None:
         """Give stored patterns new values or labels. Their ids, keys and radii stay."""
-        with updating(self.device):
+        with detached_mode(self.device):
             changes, _ = gathered(self, lambda: self.own_bank.layout.changes(ids, values, labels))
             self._bank.update(*changes)
 
     @uncompiled
     def forget(self, ids: Ids) -> None:
         """Remove these patterns without trace. The others keep their ids."""
-        with updating(self.device):
-            (wanted,), _ = gathered(self, lambda: (plain(self.own_bank.layout.ids(ids)).flatten(),))
+        with detached_mode(self.device):
+            (wanted,), _ = gathered(
+                self, lambda: (unwrap(self.own_bank.layout.ids(ids)).flatten(),)
+            )
             self._bank.forget(wanted)
 
     def consolidate(self, *, progress: bool = True) -> bool:
@@ -206,7 +208,7 @@ class AssociativeMemory(AskingModule):
         """The `k` nearest keys, exactly and with any encoder; the oldest first among equals."""
         if self._must_leave_graph():
             return torch.compiler.disable(self.search)(cues, k, mask=mask)
-        k, (bank, lock) = _inputs.positive_int("k", k), self._open()
+        k, (bank, lock) = validation.positive_int("k", k), self._open()
         with lock:
             batch, seen = self._cues(bank, cues, mask)
             like = [(torch.long, k), (batch.rows.dtype, k)]
@@ -271,7 +273,7 @@ class AssociativeMemory(AskingModule):
                 return Certificate(nothing, position, None, None, {}).reshaped(batch.lead, position)
             options = bank.encoder.certificate if method is None else method, norm, domain
             classes = contents.classes() if keep == "label" else None
-            limits = None if limits is None else precise(checked_limits(limits, len(contents)))
+            limits = None if limits is None else to_float64(checked_limits(limits, len(contents)))
             proof = guarantee(bank.encoder, batch.rows, position, options, seen, classes, limits)
             return proof.reshaped(batch.lead, contents.ids_at(position))
 
@@ -333,7 +335,7 @@ class AssociativeMemory(AskingModule):
         """What to certify or attack, its mask, and the attractor that each should reach."""
         refuse_tracing()
         bank = self.bank
-        with bank.lock, updating(bank.layout.device):
+        with bank.lock, detached_mode(bank.layout.device):
             keys = bank.contents.keys
             if cues is None:
                 bank.require_patterns()
@@ -341,6 +343,6 @@ class AssociativeMemory(AskingModule):
                 yield bank, batch, seen, torch.arange(len(keys), device=keys.device)
             else:
                 batch, seen = self._cues(
-                    bank, plain(_inputs.as_tensor("The cues", cues)).detach(), mask
+                    bank, unwrap(validation.as_tensor("The cues", cues)).detach(), mask
                 )
                 yield bank, batch, seen, direct.locate(bank, batch.rows, seen, within)

@@ -10,7 +10,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from torch_tln._inputs import Data, as_tensor
+from torch_tln._utils.validation import Data, as_tensor
 from torch_tln.control import Trace
 from torch_tln.dynamics import CSTLN
 

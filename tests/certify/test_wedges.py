@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from benchmarks import soundness
 from tests.support import filled, limits, noisy, polytope_parameters, seeds
-from torch_tln import CSTLN, Encoder, _numerics
+from torch_tln import CSTLN, Encoder
+from torch_tln._utils import numerics
 from torch_tln.certify.wedges import ConeProof
 from torch_tln.codec import consolidation
 from torch_tln.codec.encoder import Affine
@@ -186,7 +187,7 @@ def test_chunks_and_the_order_of_the_cues_change_nothing(norm, monkeypatch):
     memory = filled(torch.randn(9, 20))
     cues, order = noisy(memory.keys, 0.1, 3), torch.randperm(27)
     whole = memory.certify(cues, method="cone", norm=norm).radius
-    monkeypatch.setattr(_numerics, "CHUNK", 1000)
+    monkeypatch.setattr(numerics, "CHUNK", 1000)
     parts = memory.certify(cues[order], method="cone", norm=norm).radius
     torch.testing.assert_close(parts, whole[order])
 

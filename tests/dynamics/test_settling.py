@@ -7,8 +7,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.support import any_parameters, dense_attractor, dense_weight, filled, noisy, seeds
-from torch_tln import CSTLN, Status, _jit
+from torch_tln import CSTLN, Status
 from torch_tln.dynamics import Chain, settling, stepping
+from torch_tln.kernels import jit
 from torch_tln.nn import MemoryLayer
 
 DTYPES = [torch.float32, torch.float64]
@@ -100,7 +101,7 @@ def test_without_numba_the_pytorch_form_takes_over(monkeypatch):
     start = torch.randn(50, 9)
     monkeypatch.setitem(sys.modules, "numba", None)
     monkeypatch.delitem(sys.modules, settling.CPU_KERNEL, raising=False)
-    monkeypatch.setattr(_jit, "load", _jit.load.__wrapped__)
+    monkeypatch.setattr(jit, "load", jit.load.__wrapped__)
     with pytest.warns(RuntimeWarning, match="slower PyTorch code"):
         assert torch.equal(CSTLN(9).settle(start).index, dense_attractor(start))
 

@@ -13,7 +13,7 @@ from torchdiffeq import odeint
 
 from tests.search.test_sets import Sizes
 from tests.support import dense_weight, seeds
-from torch_tln import _numerics
+from torch_tln._utils import numerics
 from torch_tln.nn import MemoryAttention, MemoryLayer, MemoryPooling
 from torch_tln.nn.network import evolved
 
@@ -90,7 +90,7 @@ def test_the_weights_are_those_of_the_output(encoder, mode):
 
 
 def test_a_float_mask_shifts_the_logits(monkeypatch):
-    monkeypatch.setattr(_numerics, "CHUNK", 600)
+    monkeypatch.setattr(numerics, "CHUNK", 600)
     x, bias = torch.randn(2, 20, 4), torch.randn(20, 20, requires_grad=True)
     layer = MemoryAttention(gradient="straight-through")
     find = partial(layer, x, x, is_causal=True, return_weights=True)
@@ -106,7 +106,7 @@ def test_a_float_mask_shifts_the_logits(monkeypatch):
 
 @pytest.mark.parametrize("mask", [None, "bool", "float"])
 def test_evaluation_never_holds_all_cues_by_keys(mask, monkeypatch):
-    monkeypatch.setattr(_numerics, "CHUNK", 40_000)
+    monkeypatch.setattr(numerics, "CHUNK", 40_000)
     x, pairs = torch.randn(8, 200, 4), torch.randn(200, 200)
     pairs = {None: None, "bool": pairs > 0, "float": pairs}[mask]
     with Sizes() as sizes:

@@ -200,7 +200,7 @@ def test_the_k_nearest_are_those_of_a_full_sort(path, kind, count, size, batch, 
 @pytest.mark.parametrize("batch", [3, 70])
 def test_keys_in_many_tiles(path, monkeypatch, kind, batch):
     monkeypatch.setattr(ranking, "CHUNK", 1 << 16)
-    monkeypatch.setattr("torch_tln._numerics.CHUNK", 1 << 16)
+    monkeypatch.setattr("torch_tln._utils.numerics.CHUNK", 1 << 16)
     keys = hard_keys(kind, 6500, 10)
     cues = noisy(keys[torch.randint(6500, (batch,))], 0.01)
     assert torch.equal(Neighbours(keys).k_nearest(cues, 7), ranked(cues, keys, 7))

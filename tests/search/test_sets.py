@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import distances, filled, seeds
 from tests.test_products import Coarse
-from torch_tln import _numerics
+from torch_tln._utils import numerics
 from torch_tln.search import compiled_sets, sets
 from torch_tln.search.sets import BROKEN, NONE, Hidden, nearest_in_sets
 
@@ -47,7 +47,7 @@ def test_the_winner_is_a_memorys_at_any_scale(seed, kind, power, count):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("chunk", [1 << 21, 2000, 200])
 def test_masks_leave_the_nearest_of_the_rest(kind, chunk, monkeypatch):
-    monkeypatch.setattr(_numerics, "CHUNK", chunk)
+    monkeypatch.setattr(numerics, "CHUNK", chunk)
     keys, cues = KINDS[kind](2, 3, 40, 4), KINDS[kind](2, 3, 30, 4)
     padding, pairs = torch.rand(2, 1, 1, 40) < 0.3, torch.rand(1, 3, 30, 40) < 0.3
     hidden = padding | pairs | torch.ones(30, 40, dtype=torch.bool).triu(1)
@@ -106,7 +106,7 @@ class Sizes(TorchDispatchMode):
 
 
 def test_it_never_holds_all_cues_by_keys(monkeypatch):
-    monkeypatch.setattr(_numerics, "CHUNK", 20_000)
+    monkeypatch.setattr(numerics, "CHUNK", 20_000)
     x = torch.randn(2, 500, 4)
     with Sizes() as sizes:
         nearest_in_sets(x, x, Hidden(torch.rand(2, 1, 500) < 0.1, None, True))

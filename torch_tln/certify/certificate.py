@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import one_of
-from torch_tln._numerics import rounded_down
+from torch_tln._utils.numerics import round_down
+from torch_tln._utils.validation import one_of
 from torch_tln.certify import sdp
 from torch_tln.certify.lyapunov import DOMAINS
 from torch_tln.certify.wedges import ConeProof
@@ -54,13 +54,13 @@ def certify(
         radius, reasons = sdp.encoder_radii(encoder, cues, attractor, norm, domain)
     except NotImplementedError as error:
         raise ValueError(str(error)) from None
-    return Certificate(rounded_down(radius, cues), attractor, None, None, reasons)
+    return Certificate(round_down(radius, cues), attractor, None, None, reasons)
 
 
 def _lp(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float) -> Certificate:
     """A ball inside either polytope is inside the basin, so the larger side counts."""
     sides = encoder.radii(cues, attractor.clamp(min=0), norm)
-    left, right = (torch.where(attractor >= 0, rounded_down(side, cues), 0) for side in sides)
+    left, right = (torch.where(attractor >= 0, round_down(side, cues), 0) for side in sides)
     return Certificate(left.maximum(right), attractor, left, right, {})
 
 
@@ -84,7 +84,7 @@ def _cone(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float) -> Cer
         chain.require_cone("The cone certificate")
         if not radii:
             raise
-    radius = torch.stack([rounded_down(radius, cues) for radius in radii]).amax(0)
+    radius = torch.stack([round_down(radius, cues) for radius in radii]).amax(0)
     return Certificate(torch.where(attractor >= 0, radius, 0), attractor, None, None, {})
 
 

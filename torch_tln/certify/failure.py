@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import one_of
-from torch_tln._numerics import chunks, lowered, precise, unit
+from torch_tln._utils.numerics import chunks, to_compute_dtype, to_float64, unit
+from torch_tln._utils.validation import one_of
 from torch_tln.certify.wedges import ConeProof, steepest
 from torch_tln.codec import Encoder
 from torch_tln.codec.encoder import Affine
@@ -50,10 +50,10 @@ def find_failure(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float)
         aims = [_normals(cues[part], own[part], *readout) for readout in readouts]
         if proof is not None:
             normals = proof.normals(cues[part], own[part], min(RIVALS, 4 * (len(keys) - 1)))
-            aims.append(lowered(normals, cues))
+            aims.append(to_compute_dtype(normals, cues))
         found.append(_attack(encoder, cues[part], attractor[part], torch.cat(aims, 1), norm))
     noise = torch.cat(found)
-    radius = lowered(torch.linalg.vector_norm(precise(noise), norm, dim=1), cues)
+    radius = to_compute_dtype(torch.linalg.vector_norm(to_float64(noise), norm, dim=1), cues)
     broken = encoder.locate(cues + noise) != attractor
     return Failure(torch.where(broken, radius, torch.inf), noise * broken[:, None])
 
@@ -68,7 +68,7 @@ def _readouts(keys: Tensor, drive: Affine | None) -> list[tuple[Tensor, Tensor]]
     readouts = [(keys - centre, ((centre - keys) * (keys + centre)).sum(1) / 2)]
     if drive is None:
         return readouts
-    weight, bias = lowered(drive.weight.T, keys), lowered(drive.bias, keys)
+    weight, bias = to_compute_dtype(drive.weight.T, keys), to_compute_dtype(drive.bias, keys)
     return [*readouts, (weight[:-1], bias[:-1]), (weight[:-1] + weight[1:], bias[:-1] + bias[1:])]
 
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import one_of
-from torch_tln._numerics import dot_error, precise, rounded_down
+from torch_tln._utils.numerics import dot_error, round_down, to_float64
+from torch_tln._utils.validation import one_of
 from torch_tln.certify.certificate import Certificate, certify
 from torch_tln.codec import Encoder, NearestEncoder
 from torch_tln.search.comparison import placed
@@ -44,10 +44,10 @@ def guarantee(
             return radius
         limit = limits[own.to(limits.device)] if limits.ndim else limits
         room = unrejected(cues, space.points[own], limit, norm, mask, space.cosine)
-        return radius.minimum(rounded_down(room, cues))
+        return radius.minimum(round_down(room, cues))
 
     def proved(mask: Tensor | None, classes: Tensor | None, limits: Tensor | None) -> Tensor:
-        radius = rounded_down(voronoi_radius(space, cues, own, norm, mask, classes), cues)
+        radius = round_down(voronoi_radius(space, cues, own, norm, mask, classes), cues)
         return capped(radius, limits).where(attractor >= 0, 0)
 
     if mask is None and not labelled:
@@ -93,7 +93,7 @@ def unrejected(
     """
     key = placed(points, mask, cosine)
     offset = placed(directions(cues) if cosine else cues, mask, cosine) - key
-    observed = cues.shape[1] if mask is None else precise(mask.sum(1))
+    observed = cues.shape[1] if mask is None else to_float64(mask.sum(1))
     limit = limit.to(offset.device) * (1 - 2 * dot_error(cues.shape[1], cues.dtype))
     if not cosine:
         return room_in_ball(offset, limit, norm, observed)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import Data, as_tensor, one_of, require_finite
-from torch_tln._numerics import dot_error, precise
+from torch_tln._utils.numerics import dot_error, to_float64
+from torch_tln._utils.validation import Data, as_tensor, one_of, require_finite
 from torch_tln.certify.lyapunov import DOMAINS, Program, Sector, Unproved, verify
 from torch_tln.codec import Encoder
 from torch_tln.dynamics import CSTLN, Network
@@ -66,7 +66,7 @@ def encoder_radii(
     """
     basins = Basins(encoder.network, domain)
     weight, bias = (part.cpu() for part in encoder.affine())
-    p, attractor, gram = precise(cues).cpu(), attractor.cpu(), (weight.T @ weight).numpy()
+    p, attractor, gram = to_float64(cues).cpu(), attractor.cpu(), (weight.T @ weight).numpy()
     targets = p @ weight + bias
     error = dot_error(p.shape[1], cues.dtype) * (p.abs() @ weight.abs() + bias.abs())
     radius = p.new_zeros(len(p))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_tln._numerics import chunks, dot_error, precise, unit
+from torch_tln._utils.numerics import chunks, dot_error, to_float64, unit
 from torch_tln.codec.encoder import Affine
 from torch_tln.dynamics import Chain
 from torch_tln.dynamics.cone import Cone, Gram, best_blend, blend_square
@@ -60,7 +60,7 @@ class ConeProof:
         self, chain: Chain, drive: Affine, dtype: torch.dtype, norm: float, steep: bool
     ) -> None:
         self.chain, self.norm, self.steep = chain, norm, steep
-        self.rows, self.bias = precise(drive.weight).T.contiguous(), precise(drive.bias)
+        self.rows, self.bias = to_float64(drive.weight).T.contiguous(), to_float64(drive.bias)
         self.magnitudes = self.rows.abs()
         #: The relative round-off of the sums here, and of those together with a recall's.
         self.own_error = dot_error(self.rows.shape[1] + 16, torch.float64)
@@ -93,7 +93,7 @@ class ConeProof:
         The direction [B, d] has norm one and leads straight away from the wedge. The steepest one
         jumps at the best t, so this is the mixture of both sides at which the quotient is level.
         """
-        y = precise(drive)
+        y = to_float64(drive)
         wedges = self._wedges(y, torch.zeros_like(y), attractor)
         (distance, wedge), cue = self._least(wedges), torch.arange(len(y), device=y.device)
         t = self._blend(wedges, cue, wedge)
@@ -115,7 +115,7 @@ class ConeProof:
         return self._search(wedges, cue, wedge, torch.full_like(t, torch.inf))[1]
 
     def _around(self, cues: Tensor, attractor: Tensor) -> Wedges:
-        p = precise(cues)
+        p = to_float64(cues)
         size = torch.addmm(
             self.bias.abs() + torch.finfo(cues.dtype).tiny, p.abs(), self.magnitudes.T
         )

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_tln._holding import placeholder
-from torch_tln._inputs import require_finite
-from torch_tln._numerics import lowered, no_autocast, precise
+from torch_tln._utils.module import placeholder
+from torch_tln._utils.numerics import no_autocast, to_compute_dtype, to_float64
+from torch_tln._utils.validation import require_finite
 from torch_tln.codec.completion import complete_from_span
 from torch_tln.codec.encoder import Affine, Encoder
 from torch_tln.codec.modes import WEAK, split_modes
@@ -40,8 +40,8 @@ class AffineEncoder(Encoder):
         if (space.keys.device, space.keys.dtype) != (self.keys.device, self.keys.dtype):
             if self.keys.is_meta:
                 self.drive_weight, self.drive_bias = space.keys[:0], space.keys[:0, 0]
-            self.drive_weight = lowered(self.drive_weight, space.keys)
-            self.drive_bias = lowered(self.drive_bias, space.keys)
+            self.drive_weight = to_compute_dtype(self.drive_weight, space.keys)
+            self.drive_bias = to_compute_dtype(self.drive_bias, space.keys)
             self.trained = placeholder(self.drive_bias.new_empty(0))
             self.reset()
         super().hold(space)
@@ -50,7 +50,7 @@ class AffineEncoder(Encoder):
         """Drop whatever else was derived from the keys: they were moved, cast or loaded."""
 
     def forward(self, cues: Tensor) -> Tensor:
-        weight, bias = (lowered(part, self.keys) for part in self.affine())
+        weight, bias = (to_compute_dtype(part, self.keys) for part in self.affine())
         with no_autocast(cues.device):
             return cues.to(weight.dtype) @ weight + bias
 
@@ -61,7 +61,7 @@ class AffineEncoder(Encoder):
         return complete_from_span(cues, self.keys, mask)
 
     def affine(self) -> Affine:
-        weight, bias = map(precise, self.drive())
+        weight, bias = map(to_float64, self.drive())
         _, inverse = split_modes(self.network.chain, self.network.n, weight, self.floor)
         return Affine(weight @ inverse, (bias - self.network.chain.c) @ inverse)
 
@@ -85,7 +85,7 @@ class AffineEncoder(Encoder):
         if trained.numel():
             if trained.shape != (self.network.n, self.keys.shape[1] + 1):
                 raise ValueError("The trained encoder in this state does not fit its patterns.")
-            trained = lowered(trained.detach(), self.keys)
+            trained = to_compute_dtype(trained.detach(), self.keys)
             require_finite("The trained encoder's weights", trained)
             self.drive_weight, self.drive_bias = trained[:, :-1].clone(), trained[:, -1].clone()
         self.consolidated, self.trained = trained.numel() > 0, self.drive_bias.new_empty(0)

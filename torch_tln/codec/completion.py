@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, lowered, precise
+from torch_tln._utils.numerics import chunks, to_compute_dtype, to_float64
 
 
 def complete_from_span(cues: Tensor, keys: Tensor, mask: Tensor) -> Tensor:
@@ -12,12 +12,12 @@ def complete_from_span(cues: Tensor, keys: Tensor, mask: Tensor) -> Tensor:
     This is least squares on the observed entries. What the keys cannot explain there estimates
     the noise, and sets a ridge that keeps it from being amplified; a clean cue gets no ridge.
     """
-    p, (count, size) = precise(keys), keys.shape
+    p, (count, size) = to_float64(keys), keys.shape
     shared = len(mask) == 1
     filled = []
     for part in chunks(len(cues), size if shared else count * size):
-        seen = precise(mask if shared else mask[part])
-        q = precise(cues[part]).reshape(len(seen), -1, size)
+        seen = to_float64(mask if shared else mask[part])
+        q = to_float64(cues[part]).reshape(len(seen), -1, size)
         power, modes = torch.linalg.eigh((p * seen[:, None]) @ p.T)
         present = (power > 1e-12 * power[:, -1:])[:, None]
         power, load = torch.where(present, power[:, None], 1), present * (q @ p.T @ modes)
@@ -26,4 +26,4 @@ def complete_from_span(cues: Tensor, keys: Tensor, mask: Tensor) -> Tensor:
         ridge = count * unexplained.clamp(min=0) / freedom.clamp(min=1)
         mixture = load / (power + ridge[..., None]) @ modes.mT
         filled.append((mixture @ p).flatten(0, 1))
-    return torch.where(mask, cues, lowered(torch.cat(filled), cues))
+    return torch.where(mask, cues, to_compute_dtype(torch.cat(filled), cues))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, compute_dtype, dot_error, lowered, precise
+from torch_tln._utils.numerics import chunks, compute_dtype, dot_error, to_compute_dtype, to_float64
 from torch_tln.codec import consolidation, starts
 from torch_tln.codec.affine import AffineEncoder
 from torch_tln.codec.encoder import Encoder
@@ -104,7 +104,7 @@ class ConeEncoder(AffineEncoder):
     def _span(self) -> Span:
         """The keys' coordinates. Refuses whatever can be refused without training."""
         consolidation.require_size(len(self.keys), "The cone encoder")
-        p = precise(self.keys)
+        p = to_float64(self.keys)
         limit, row = self._limits().flip(0).min(0)
         if not limit > RESOLUTION * (p - p.mean(0)).norm(dim=1).max():
             raise ValueError(
@@ -122,7 +122,9 @@ class ConeEncoder(AffineEncoder):
 
     def _constant(self) -> Trained:
         """With one attractor or none, every cue gets the same drive."""
-        weight = lowered(self.keys.new_zeros(self.network.n, self.keys.shape[1]), self.keys)
+        weight = to_compute_dtype(
+            self.keys.new_zeros(self.network.n, self.keys.shape[1]), self.keys
+        )
         return Trained(weight, weight[:, 0] + self.network.chain.rate, torch.inf, 1.0, 0)
 
     def _present(self) -> Trained:
@@ -155,8 +157,13 @@ class ConeEncoder(AffineEncoder):
 
     def _judged(self, weight: Tensor, bias: Tensor) -> Trained:
         """Round a map to the precision of a recall, and measure the keys' radii under it."""
-        weight, bias = lowered(weight, self.keys), lowered(bias, self.keys)
-        chain, a, b, p = self.network.chain, precise(weight), precise(bias), precise(self.keys)
+        weight, bias = to_compute_dtype(weight, self.keys), to_compute_dtype(bias, self.keys)
+        chain, a, b, p = (
+            self.network.chain,
+            to_float64(weight),
+            to_float64(bias),
+            to_float64(self.keys),
+        )
         drive, gram = torch.addmm(b, p, a.T), a @ a.T
         # Twice the round-off that the certificate allows for, so that its radius is positive too.
         error = torch.addmm(b.abs() + chain.mu, p.abs(), a.abs().T)

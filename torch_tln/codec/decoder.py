@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torch_tln._numerics import compute_dtype, no_autocast, rows_at
+from torch_tln._utils.numerics import compute_dtype, no_autocast, rows_at
 from torch_tln.dynamics import CSTLN
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_tln._holding import Holder
-from torch_tln._numerics import chunks, dot_error, precise
+from torch_tln._utils.module import Holder
+from torch_tln._utils.numerics import chunks, dot_error, to_float64
 from torch_tln.dynamics import CSTLN, Chain, polytopes
 from torch_tln.search.space import Space
 
@@ -113,7 +113,7 @@ def affine_radii(
 ) -> tuple[Tensor, Tensor]:
     """Theorem 4 for the drive y = p @ weight + bias, allowing for round-off in the cues' dtype."""
     chain.require_polytopes("The LP certificate")
-    weight, bias = precise(drive.weight), precise(drive.bias)
+    weight, bias = to_float64(drive.weight), to_float64(drive.bias)
     normals = polytopes.Normals.of(weight.T, norm)
     gamma = dot_error(cues.shape[1], cues.dtype)
     # The noise's share of the drive is rounded too, which acts like a slightly longer normal.
@@ -121,7 +121,7 @@ def affine_radii(
     normals = polytopes.Normals(normals.neuron + blur, normals.plane + _beside(blur))
     sides = []
     for part in chunks(len(cues), max(weight.shape)):
-        p, own = precise(cues[part]), attractor[part].to(weight.device)
+        p, own = to_float64(cues[part]), attractor[part].to(weight.device)
         y = torch.addmm(bias, p, weight)
         error = gamma * torch.addmm(bias.abs(), p.abs(), weight.abs())
         sides.append(torch.stack(polytopes.side_radii(chain, y, normals, own, error)))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import compute_dtype, precise
+from torch_tln._utils.numerics import compute_dtype, to_float64
 from torch_tln.dynamics import Chain
 
 REMEDY = (
@@ -22,7 +22,7 @@ class Factor:
 
     def __init__(self, chain: Chain, patterns: Tensor) -> None:
         self.chain, self.count, self._longest = chain, 0, 0.0
-        self._rows = precise(patterns[:0]).new_zeros(3, 1, patterns.shape[1])
+        self._rows = to_float64(patterns[:0]).new_zeros(3, 1, patterns.shape[1])
         self._dual_squares = self._rows.new_zeros(0)
         self._dual_sum = self._rows.new_zeros(patterns.shape[1])
         self.extend(patterns)
@@ -89,7 +89,7 @@ class Factor:
                 f"{self.count + added} patterns of {size} entries are linearly dependent, and the "
                 f"pseudo-inverse encoder needs independent ones. {REMEDY}"
             )
-        p, (basis, inverse, _) = precise(patterns), self._rows[:, : self.count]
+        p, (basis, inverse, _) = to_float64(patterns), self._rows[:, : self.count]
         inside = p @ basis.T
         fresh, triangle = torch.linalg.qr(torch.addmm(p, inside, basis, alpha=-1).T)
         if self.count:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import precise, unit
+from torch_tln._utils.numerics import to_float64, unit
 from torch_tln.codec.span import Span
 
 #: A pattern whose gap is below the first share of its limit counts as a mixture. Up to the second,
@@ -39,7 +39,7 @@ def outward_normals(span: Span, index: Tensor) -> Tensor:
 
 def find_mixture(span: Span, keys: Tensor) -> int | None:
     """The row of a key that is a weighted mean of others, if there is one."""
-    rounding = torch.finfo(keys.dtype).eps * precise(keys).norm(dim=1) / span.unit
+    rounding = torch.finfo(keys.dtype).eps * to_float64(keys).norm(dim=1) / span.unit
     needed = rounding.clamp(THIN[0] * span.limit, THIN[1] * span.limit)
     # After whitening, a key's own direction clears all independent keys and most others.
     own = torch.arange(len(span), device=needed.device)

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torch_tln._numerics import rows_at
-from torch_tln._products import exact_products
+from torch_tln._utils.numerics import rows_at
+from torch_tln._utils.precision import exact_products
 from torch_tln.codec.encoder import Affine, Encoder
 from torch_tln.search.voronoi import voronoi_radius
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import compute_dtype, lowered
-from torch_tln._products import updating
+from torch_tln._utils.numerics import compute_dtype, to_compute_dtype
+from torch_tln._utils.precision import detached_mode
 from torch_tln.codec import consolidation
 from torch_tln.codec.affine import AffineEncoder
 from torch_tln.codec.encoder import Affine
@@ -40,7 +40,7 @@ class PseudoInverseEncoder(AffineEncoder):
 
     def _factorised(self) -> Factor:
         if self._factor is None or self._factor.count != len(self.keys):
-            with updating(self.keys.device):
+            with detached_mode(self.keys.device):
                 self._factor = Factor(self.network.chain, self.keys)
         return self._factor
 
@@ -119,7 +119,10 @@ class PseudoInverseEncoder(AffineEncoder):
         goal = PolytopeGoal(self.network.chain, Span(self.keys))
         weight, bias = consolidation.train(goal, steps, progress)
         old, smallest = (self.drive_weight, self.drive_bias), self._smallest_radius()
-        self.drive_weight, self.drive_bias = lowered(weight, self.keys), lowered(bias, self.keys)
+        self.drive_weight, self.drive_bias = (
+            to_compute_dtype(weight, self.keys),
+            to_compute_dtype(bias, self.keys),
+        )
         if self._smallest_radius() > smallest:
             self.consolidated = True
             return True

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import precise
+from torch_tln._utils.numerics import to_float64
 
 #: Directions that are this much shorter than the longest hold nothing but round-off.
 NEGLIGIBLE = 1e-9
@@ -11,7 +11,7 @@ NEGLIGIBLE = 1e-9
 
 def limits(keys: Tensor, index: Tensor) -> Tensor:
     """Half the distance from keys[index] to the nearest other key, in float64."""
-    centred = precise(keys) - precise(keys[:1])
+    centred = to_float64(keys) - to_float64(keys[:1])
     index = index.to(centred.device)
     distances = torch.cdist(centred[index], centred)
     return distances.scatter_(1, index[:, None], torch.inf).amin(1) / 2
@@ -26,7 +26,7 @@ class Span:
     """
 
     def __init__(self, keys: Tensor) -> None:
-        p = precise(keys)
+        p = to_float64(keys)
         self._mean = p.mean(0)
         # LAPACK is faster on a tall matrix, and keys usually have more entries than there are keys.
         basis, lengths, modes = torch.linalg.svd((p - self._mean).T, full_matrices=False)
@@ -52,7 +52,7 @@ class Span:
 
     def inward(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """The weight [n, r] and bias [n] that do to the points what a map does to the keys."""
-        weight, bias = precise(weight), precise(bias)
+        weight, bias = to_float64(weight), to_float64(bias)
         return weight @ self._basis * self.unit, bias + weight @ self._mean
 
     def outward(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, compute_dtype
+from torch_tln._utils.numerics import chunks, compute_dtype
 from torch_tln.control.trigger import Trigger
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_tln._inputs import one_of, positive
-from torch_tln._numerics import lowered
+from torch_tln._utils.numerics import to_compute_dtype
+from torch_tln._utils.validation import one_of, positive
 from torch_tln.dynamics import Network, Solver
 from torch_tln.dynamics.equilibria import jacobian
 
@@ -126,4 +126,4 @@ class InferenceController(nn.Module):
         )
         plants = jacobian(network.weight.detach().cpu().double(), cells).numpy()
         p = torch.from_numpy(np.stack([solve_continuous_are(a, b, q, r) for a in plants]))
-        return lowered(self.strength / self.control_cost * p, target)[which]
+        return to_compute_dtype(self.strength / self.control_cost * p, target)[which]

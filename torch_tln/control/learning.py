@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_tln._inputs import positive
+from torch_tln._utils.validation import positive
 from torch_tln.dynamics import CSTLN
 
 #: Points of the noise path per time constant.

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_tln import _inputs
-from torch_tln._inputs import Batch, Data
-from torch_tln._numerics import chunks, cosine
-from torch_tln._products import updating
+from torch_tln._utils import validation
+from torch_tln._utils.numerics import chunks, cosine
+from torch_tln._utils.precision import detached_mode
+from torch_tln._utils.validation import Batch, Data
 from torch_tln.codec import Decoder
 from torch_tln.control.familiarity import Verdict, judged
 from torch_tln.control.inference import InferenceController
@@ -59,7 +59,7 @@ class ClosedLoop(nn.Module):
         self.learning = learning or LearningController()
         self.inference = inference or InferenceController()
         self.generator, self.progress = generator, progress
-        self.max_pulses = _inputs.positive_int("max_pulses", max_pulses)
+        self.max_pulses = validation.positive_int("max_pulses", max_pulses)
         self.solver = Solver.of(solver or Solver(method="bosh3", rtol=1e-4, atol=1e-4))
         self._state: Tensor | None = None
 
@@ -87,7 +87,7 @@ class ClosedLoop(nn.Module):
         While a process group is up this is collective, as `store` is.
         """
         memory = self.memory
-        with updating(memory.device):
+        with detached_mode(memory.device):
             batch, given, before, verdicts = self._rehearse(patterns, values, labels)
             self._state = self.state
             recorder = Recorder(self._state)
@@ -132,7 +132,7 @@ class ClosedLoop(nn.Module):
         """Recall one cue, then walk `steps` attractors on: `steps + 1` patterns in stored order."""
         memory = self.memory
         if steps != 0:
-            _inputs.positive_int("steps, unless it is 0,", steps)
+            validation.positive_int("steps, unless it is 0,", steps)
         with self._reading(cue) as batch:
             if len(batch.rows) != 1:
                 raise ValueError(
@@ -166,7 +166,7 @@ class ClosedLoop(nn.Module):
     @contextmanager
     def _reading(self, cues: Data) -> Iterator[Batch]:
         bank = self.memory.own_bank
-        with bank.lock, updating(bank.layout.device):
+        with bank.lock, detached_mode(bank.layout.device):
             bank.require_patterns()
             batch, _ = bank.layout.cues(cues)
             require_finite_cues(batch.rows)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torch_tln._inputs import one_of, positive
-from torch_tln._numerics import cosine
+from torch_tln._utils.numerics import cosine
+from torch_tln._utils.validation import one_of, positive
 
 
 @dataclass(eq=False, kw_only=True)

@@ -12,12 +12,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_tln import _inputs
-from torch_tln._holding import Conversion, destination
-from torch_tln._inputs import Batch, Data
-from torch_tln._numerics import cosine, uncompiled
-from torch_tln._products import updating
-from torch_tln._transforms import refuse_tracing
+from torch_tln._utils import validation
+from torch_tln._utils.module import Conversion, destination
+from torch_tln._utils.numerics import cosine
+from torch_tln._utils.precision import detached_mode
+from torch_tln._utils.tracing import refuse_tracing, uncompiled
+from torch_tln._utils.validation import Batch, Data
 from torch_tln.certify import Certificate
 from torch_tln.distributed import queries
 from torch_tln.distributed.peers import Message, Peers
@@ -67,7 +67,7 @@ class ShardedMemory(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        capacity = None if capacity is None else _inputs.positive_int("capacity", capacity)
+        capacity = None if capacity is None else validation.positive_int("capacity", capacity)
         self.shard = Shard(
             Layout.of(shape, value_shape, metric, device, dtype), capacity, Peers(group)
         )
@@ -107,17 +107,17 @@ class ShardedMemory(nn.Module):
             lead.extend(batch.lead)
             return rows
 
-        with updating(self.device):
+        with detached_mode(self.device):
             return self.shard.store(prepare).reshape(lead)
 
     @uncompiled
     def update(self, ids: Ids, *, values: Data | None = None, labels: Labels | None = None) -> None:
-        with updating(self.device):
+        with detached_mode(self.device):
             self.shard.update(partial(self.shard.layout.changes, ids, values, labels))
 
     @uncompiled
     def forget(self, ids: Ids) -> None:
-        with updating(self.device):
+        with detached_mode(self.device):
             self.shard.forget(lambda: (self.shard.layout.ids(ids).flatten(),))
 
     @uncompiled
@@ -171,10 +171,10 @@ class ShardedMemory(nn.Module):
 
         def ask() -> Query:
             return self._query(batches, cues, mask, torch.inf)._replace(
-                k=_inputs.positive_int("k", k)
+                k=validation.positive_int("k", k)
             )
 
-        with updating(self.device):
+        with detached_mode(self.device):
             _, found, _ = queries.nearest(self.shard, ask, "search")
         results = found.ids, rising(found.distances)
         return Neighbours(*(result.reshape(*batches[0].lead, k) for result in results))
@@ -208,7 +208,7 @@ class ShardedMemory(nn.Module):
             claim.check(self.shard)
             return self._query(batches, cues, mask, within)
 
-        with updating(self.device):
+        with detached_mode(self.device):
             if cues is not None:
                 query, ids, everyone = queries.located(self.shard, partial(ask, cues), "certify")
                 radius = proved(self.shard, claim, query, ids, everyone)
@@ -262,7 +262,7 @@ class ShardedMemory(nn.Module):
             loaded.append((memory, contents.shared()))  # Its storage may be the mapped file.
             return (counts, header.next_id), contents.label_type
 
-        with updating(torch.device("cpu")):
+        with detached_mode(torch.device("cpu")):
             reports = peers.exchange(read, torch.device("cpu"), "load")
         if any(report[0] != reports[0][0] for report in reports):
             raise ValueError(f"The ranks read different memories at {path}. Give all the same one.")
@@ -294,9 +294,9 @@ class ShardedMemory(nn.Module):
         shard, contents = self.shard, self.shard.contents
         device, dtype = destination(fn, contents.keys)
         if (device, dtype) != (self.device, self.dtype):
-            _inputs.one_of("A memory's dtype", dtype, DTYPES)
+            validation.one_of("A memory's dtype", dtype, DTYPES)
             layout = shard.layout._replace(device=device, dtype=dtype)
-            with updating(device):
+            with detached_mode(device):
                 shard.contents = converted(contents.ids, contents.rows, contents.next_id, layout)
             shard.layout = layout
         return self
@@ -325,7 +325,7 @@ class ShardedMemory(nn.Module):
         values: bool,
     ) -> tuple[Batch, Tensor | None, Tensor, Rows]:
         batches: list[Batch] = []
-        with updating(self.device):
+        with detached_mode(self.device):
             ask = partial(self._query, batches, cues, mask, within)
             query, ids, _ = queries.located(self.shard, ask, call)
             return batches[0], query.mask, ids, self.shard.fetch(lambda: ids, keys, values)

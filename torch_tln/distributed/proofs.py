@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import one_of
-from torch_tln._numerics import chunks, precise, rounded_down
+from torch_tln._utils.numerics import chunks, round_down, to_float64
+from torch_tln._utils.validation import one_of
 from torch_tln.certify import Certificate
 from torch_tln.certify.guarantee import by_label, require_options, strictest, unrejected
 from torch_tln.distributed import queries
@@ -77,15 +77,15 @@ def proved(shard: Shard, claim: Claim, query: Query, ids: Tensor, everyone: Any)
         count = len(query.cues)
         walls = queries.wall_radii(shard, query, ids[:count], own[:count], labels, claim.norm)
         if limits is not None and count and len(shard):
-            limit = precise(limits)[place.to(limits.device)] if each else precise(limits)
+            limit = to_float64(limits)[place.to(limits.device)] if each else to_float64(limits)
             walls = walls.minimum(unrejected(cues, own, limit, claim.norm, mask, cosine))
-        return rounded_down(walls, cues).where(ids[:count] >= 0, 0)
+        return round_down(walls, cues).where(ids[:count] >= 0, 0)
 
     # Every rank asks twice, whatever its options, so that the ranks stay in step.
     whole, nothing = query._replace(mask=None), Query(cues[:0], None, 1)
     limits = within
     if labelled and within is not None and each and len(shard):
-        limits = strictest(precise(within), ids.new_tensor(numbered(everyone[1])))
+        limits = strictest(to_float64(within), ids.new_tensor(numbered(everyone[1])))
     of_label = radius(whole if labelled else nothing, rows.labels if labelled else None, limits)
     of_index = radius(
         (whole if labelled else query) if each or not labelled else nothing, None, within

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_tln._numerics import dot_error, precise
+from torch_tln._utils.numerics import dot_error, to_float64
 from torch_tln.distributed.peers import Message
 from torch_tln.distributed.shard import Shard
 from torch_tln.recall.direct import is_within
@@ -116,7 +116,7 @@ def _candidates(contents: Contents, queries: list[Query]) -> list[Message]:
 def _best(contents: Contents, query: Query) -> Found:
     space, (cues, mask, k, _) = contents.space, query
     rows = cues.new_zeros(len(cues), 0, dtype=torch.long)
-    found = Found(rows, precise(cues[:, :0]), cues[:, :0])
+    found = Found(rows, to_float64(cues[:, :0]), cues[:, :0])
     if len(contents) and len(cues):
         rows = space.k_nearest(cues, min(k, len(contents)), mask)
         found = Found(
@@ -183,7 +183,7 @@ def _defenders(contents: Contents, cues: Tensor, labels: list[Any] | None) -> Me
     space: Space = contents.space
     if not (labels and len(contents)):
         none = cues.new_zeros(len(cues), 0, dtype=torch.long)
-        return none, precise(cues[:, :0]), space.points.new_zeros(len(cues), 0, cues.shape[1])
+        return none, to_float64(cues[:, :0]), space.points.new_zeros(len(cues), 0, cues.shape[1])
     stored, wanted = _allied(contents, labels)
     views = space.comparisons(cues, None)
     rows, squares = map(
@@ -204,7 +204,7 @@ def _walls(
 ) -> Tensor:
     """The radii [B] against this rank's keys."""
     if not (len(contents) and len(cues)):
-        return precise(cues[:, 0]) * 0 + torch.inf
+        return to_float64(cues[:, 0]) * 0 + torch.inf
     stored, wanted = _allied(contents, labels) if labels else (contents.ids, ids)
     radii = [
         nearest_wall(

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_tln._inputs import positive
+from torch_tln._utils.validation import positive
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 

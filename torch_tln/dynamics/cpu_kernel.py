@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln._jit import array, helper, in_parallel, kernel, warn_of_fallback
 from torch_tln.dynamics import stepping
 from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.constants import Constants
 from torch_tln.dynamics.stepping import MOVING, NOT_FINITE, PATIENCE, RESTING
+from torch_tln.kernels.jit import array, helper, in_parallel, kernel, warn_of_fallback
 
 #: The entries that are worth another thread, to look at once and to integrate. Each takes some
 #: tenths of a millisecond.
@@ -105,7 +105,7 @@ def _multiply(cues: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 @helper()
 def _load(product: np.ndarray, bias: np.ndarray, constants: np.ndarray, y: np.ndarray) -> bool:
-    """Write the tamed drive to y, and say whether it is finite."""
+    """Write the clipped drive to y, and say whether it is finite."""
     size = y.dtype.type(0)
     for k in range(len(y)):
         y[k] = product[k] + bias[k]

@@ -5,9 +5,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import Data, as_tensor, positive_int
-from torch_tln._numerics import compute_dtype, is_abstract, uncompiled
-from torch_tln._transforms import refuse_tracing, rowwise, transformed
+from torch_tln._utils.numerics import compute_dtype
+from torch_tln._utils.torch_compat import buffer_registry, in_transform
+from torch_tln._utils.tracing import is_abstract, refuse_tracing, rowwise, uncompiled
+from torch_tln._utils.validation import Data, as_tensor, positive_int
 from torch_tln.dynamics import polytopes, settling, stepping
 from torch_tln.dynamics.basins import known_attractor
 from torch_tln.dynamics.chain import Chain
@@ -43,7 +44,7 @@ class CSTLN(Network):
 
     def take_after(self, tensor: Tensor) -> None:
         """Take this tensor's device and dtype. A memory does so, and its chain has no buffer."""
-        self._buffers.pop("_like", None)
+        buffer_registry(self).pop("_like", None)
         self.__dict__["_like"] = tensor.new_zeros(())
 
     @property
@@ -87,14 +88,16 @@ class CSTLN(Network):
         if self.n < 2:
             raise ValueError("A chain of one neuron has no attractor to settle on; use n >= 2.")
         refuse_tracing()
-        if transformed():  # The batch goes in as a single row, and `vmap` may add more.
+        if in_transform():  # The batch goes in as a single row, and `vmap` may add more.
             whole = start if isinstance(start, Tensor) else self.checked(start)
             parts = rowwise(partial(self.settle, solver=solver), whole[None])
             return Settled(*(part[0] for part in parts))
         state = self.checked(start).detach()
         lead, state = state.shape[:-1], state.reshape(-1, self.n)
         if solver is None:
-            ends, last = settling.follow(self.chain, self.drive(stepping.tamed(self.chain, state)))
+            ends, last = settling.follow(
+                self.chain, self.drive(stepping.clip_scale(self.chain, state))
+            )
         else:
             times = [0, Solver.of(solver).horizon]
             last = self.drive(self.trajectory(state, times, solver=solver)[-1])

@@ -12,10 +12,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_tln._jit import warn_of_fallback
 from torch_tln.dynamics import stepping
 from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.constants import Constants
+from torch_tln.kernels.jit import warn_of_fallback
 
 #: The longest chain whose drives fit in registers. A longer one takes the PyTorch form.
 LONGEST = 4096

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, lowered, precise
+from torch_tln._utils.numerics import chunks, to_compute_dtype, to_float64
 
 MAX_NEURONS = 16
 
@@ -27,12 +27,14 @@ def jacobian(weight: Tensor, support: Tensor) -> Tensor:
 def find_equilibria(weight: Tensor, bias: Tensor) -> Equilibria:
     """Solve (I - D W) x = D θ for all 2ⁿ supports D, and keep each x that lies in its own cell."""
     n = len(bias)
-    w, theta = precise(weight.detach()), precise(bias.detach())
+    w, theta = to_float64(weight.detach()), to_float64(bias.detach())
     bits = torch.arange(n, device=w.device)
     supports = (torch.arange(2**n, device=w.device)[:, None] >> bits) & 1 == 1
     found = [_solve(w, theta, supports[part]) for part in chunks(len(supports), n * n)]
     state, support, stable = map(torch.cat, zip(*found, strict=True))
-    return Equilibria(lowered(state, bias), support.to(bias.device), stable.to(bias.device))
+    return Equilibria(
+        to_compute_dtype(state, bias), support.to(bias.device), stable.to(bias.device)
+    )
 
 
 def _solve(w: Tensor, theta: Tensor, support: Tensor) -> Equilibria:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import as_tensor
+from torch_tln._utils.validation import as_tensor
 
 
 def as_edges(graph: Any) -> Tensor:

@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from torch_tln import _jit
-from torch_tln._inputs import require_finite
-from torch_tln._numerics import in_graph, is_abstract, uncompiled
-from torch_tln._transforms import rowwise
+from torch_tln._utils.tracing import in_graph, is_abstract, rowwise, uncompiled
+from torch_tln._utils.validation import require_finite
 from torch_tln.dynamics import stepping
 from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.stepping import NOT_FINITE
+from torch_tln.kernels import jit
 
 CPU_KERNEL = "torch_tln.dynamics.cpu_kernel"
 CUDA_KERNEL = "torch_tln.dynamics.cuda_kernel"
@@ -89,7 +88,7 @@ def attractor_of_map(chain: Chain, cues: Tensor, weight: Tensor, bias: Tensor) -
     """
     if is_abstract(cues):
         return _ends(chain, linear(cues, weight), bias).clamp(min=-1)
-    kernel: Any = _jit.load(CPU_KERNEL) if _is_small(cues, weight, bias) else None
+    kernel: Any = jit.load(CPU_KERNEL) if _is_small(cues, weight, bias) else None
     if kernel is not None and kernel.accepts(cues):
         ends = kernel.follow_map(chain, cues, weight, bias)
     else:
@@ -132,5 +131,5 @@ def _kernel_for(drive: Tensor) -> Kernel | None:
     name = CPU_KERNEL if drive.is_cpu else CUDA_KERNEL if drive.is_cuda else None
     if name is None or is_abstract(drive):
         return None
-    kernel = cast("Kernel | None", _jit.load(name))
+    kernel = cast("Kernel | None", jit.load(name))
     return kernel if kernel is not None and kernel.accepts(drive) else None

@@ -8,8 +8,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import one_of, positive
-from torch_tln._numerics import has_float64, no_autocast
+from torch_tln._utils.numerics import has_float64, no_autocast
+from torch_tln._utils.validation import one_of, positive
 
 ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
 ADAMS = ("explicit_adams", "implicit_adams")

@@ -7,7 +7,8 @@ its own step size, and stops once `known_attractor` can name its end. Drives are
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import exporting, is_abstract
+from torch_tln._utils.torch_compat import is_exporting
+from torch_tln._utils.tracing import is_abstract
 from torch_tln.dynamics.basins import known_attractor
 from torch_tln.dynamics.chain import Chain
 
@@ -52,7 +53,7 @@ def _follow_abstract(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
         return count + 1, *_advance(chain, count + 1, end, y, dy, h)
 
     carried = torch.zeros((), dtype=torch.long, device=drive.device), *_start(chain, drive)
-    if exporting():
+    if is_exporting():
         _, end, y, _, _ = torch.while_loop(unfinished, advance, carried)
     else:  # Fake tensors have no values; one step shows every device.
         _, end, y, _, _ = advance(*carried)
@@ -60,8 +61,8 @@ def _follow_abstract(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _start(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The first look: the ends, the tamed drives, their velocities, and the first step sizes."""
-    y = tamed(chain, drive)
+    """The first look: the ends, the clipped drives, their velocities, and the first step sizes."""
+    y = clip_scale(chain, drive)
     end = torch.where(drive.isfinite().all(1), known_attractor(chain, y), NOT_FINITE)
     return end, y, velocity(chain, y), stable_step(chain, y) / 4
 
@@ -125,6 +126,6 @@ def max_steps(chain: Chain, n: int) -> int:
     return 3 * n + int(800 / max(0.01, min(1, chain.epsilon, chain.delta)))
 
 
-def tamed(chain: Chain, rows: Tensor) -> Tensor:
+def clip_scale(chain: Chain, rows: Tensor) -> Tensor:
     """Rows scaled down to at most `HUGE` × c, so that no sum overflows."""
     return rows / (rows.abs().amax(-1, keepdim=True) / (HUGE * chain.c)).clamp(min=1)

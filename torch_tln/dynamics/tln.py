@@ -5,8 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_tln._inputs import Data, as_tensor, positive, require_finite
-from torch_tln._numerics import compute_dtype
+from torch_tln._utils.numerics import compute_dtype
+from torch_tln._utils.validation import Data, as_tensor, positive, require_finite
 from torch_tln.dynamics import equilibria
 from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.graphs import as_edges

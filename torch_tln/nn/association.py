@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_tln._inputs import one_of, positive
-from torch_tln._numerics import chunks, compute_dtype, no_autocast
-from torch_tln._transforms import forward_mode, is_eager
+from torch_tln._utils.numerics import chunks, compute_dtype, no_autocast
+from torch_tln._utils.torch_compat import in_forward_ad
+from torch_tln._utils.tracing import is_eager
+from torch_tln._utils.validation import one_of, positive
 from torch_tln.nn.fused import fused_recall
 from torch_tln.nn.masks import Masks
 from torch_tln.nn.network import evolved, settled
@@ -242,7 +243,7 @@ class _Order:
 
 def _wants_gradient(*inputs: Tensor | None) -> bool:
     given = [tensor for tensor in inputs if tensor is not None]
-    if forward_mode() or not is_eager(*given):
+    if in_forward_ad() or not is_eager(*given):
         return True
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
 

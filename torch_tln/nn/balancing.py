@@ -6,8 +6,14 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from torch_tln._numerics import exporting
-from torch_tln._transforms import forward_mode, is_eager, transformed
+from torch_tln._utils.torch_compat import (
+    in_backward,
+    in_compiled_subgraph,
+    in_forward_ad,
+    in_transform,
+    is_exporting,
+)
+from torch_tln._utils.tracing import is_eager
 from torch_tln.nn.association import Association
 from torch_tln.nn.masks import Masks
 
@@ -16,6 +22,8 @@ from torch_tln.nn.masks import Masks
 PRICE = 0.8
 #: A tally forgets at a rate of 1/e per this many inputs for each slot.
 MEMORY = 64
+#: Before PyTorch 2.14, a write inside a compiled checkpoint breaks the backward pass.
+_OLD_COMPILER = torch.__version__ < "2.14"
 
 
 class Balancing(Association):
@@ -33,7 +41,7 @@ class Balancing(Association):
         self, cues: Tensor, keys: Tensor, masks: Masks, gradient: bool
     ) -> tuple[Tensor, Tensor | None]:
         winner, weights = super().trial(cues, keys, masks, gradient)
-        recorded = forward_mode() or torch.jit.is_tracing() or exporting()
+        recorded = in_forward_ad() or torch.jit.is_tracing() or is_exporting()
         if weights is None or recorded or (is_eager(keys) and not keys.requires_grad):
             return winner, weights
         return winner, _Priced.apply(weights, self.weights(cues.detach(), keys, masks), winner)
@@ -87,9 +95,9 @@ class Tally:
     def counts_call(cues: Tensor) -> bool:
         """Not under a transform or tracer, nor when a checkpoint repeats the call."""
         if torch.compiler.is_compiling():
-            return not (exporting() or transformed() or _in_old_subgraph())
-        repeated = torch._C._current_graph_task_id() >= 0
-        return is_eager(cues) and not repeated and not torch.is_inference_mode_enabled()
+            breaks_backward = _OLD_COMPILER and in_compiled_subgraph()
+            return not (is_exporting() or in_transform() or breaks_backward)
+        return is_eager(cues) and not in_backward() and not torch.is_inference_mode_enabled()
 
     def add(self, winner: Tensor) -> None:
         if self.counts.device != winner.device:
@@ -102,16 +110,3 @@ class Tally:
         if self.counts.is_meta:
             return torch.zeros_like(self.counts, device=device)
         return self.counts.to(device)
-
-
-def _in_old_subgraph() -> bool:
-    """Whether an older compiler is inside a checkpoint, where a write breaks the backward pass."""
-    if torch.__version__ >= "2.14":
-        return False
-    from torch._dynamo.symbolic_convert import InstructionTranslator
-
-    return InstructionTranslator.current_tx().output.current_tracer.parent is not None
-
-
-# This is `torch.compiler.assume_constant_result`, which would import the compiler.
-_in_old_subgraph._dynamo_marked_constant = True  # type: ignore[attr-defined]

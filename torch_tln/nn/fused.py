@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from torch_tln import _jit
-from torch_tln._numerics import no_autocast
-from torch_tln._products import is_reduced
-from torch_tln._transforms import forward_mode, is_eager
+from torch_tln._utils.numerics import no_autocast
+from torch_tln._utils.torch_compat import allows_tf32, in_forward_ad
+from torch_tln._utils.tracing import is_eager
+from torch_tln.kernels import jit
 from torch_tln.nn.picking import picked
 from torch_tln.nn.scores import in_range
 from torch_tln.search import compiled_sets
@@ -30,7 +30,7 @@ def fused_recall(
     cues: Tensor, keys: Tensor, values: Tensor, sharpness: float, general: General
 ) -> tuple[Tensor, Tensor] | None:
     """The output [..., L, v] and the winner [..., L], or None if the general form is needed."""
-    if not is_eager(cues, keys, values) or forward_mode() or is_reduced("cpu"):
+    if not is_eager(cues, keys, values) or in_forward_ad() or allows_tf32("cpu"):
         return None
     lead = cues.shape[:-1]
     if not (cues.numel() and values.numel() and values.is_cpu):
@@ -39,7 +39,7 @@ def fused_recall(
     if (search := compiled_sets.unmasked(rows[0], rows[1])) is None:
         return None
     centre, q, k, scores, lengths, squares, winner = map(torch.from_numpy, search)
-    typical, loops = squares.mean(1), _jit.load("torch_tln.nn.gradient_kernel")
+    typical, loops = squares.mean(1), jit.load("torch_tln.nn.gradient_kernel")
     if loops is None or not in_range(centre, typical, lengths):
         return None
     state = q, k, scores, lengths, typical, winner
@@ -78,11 +78,11 @@ class _Fused(torch.autograd.Function):
             pull = torch.bmm(gradient, values.mT)
             d_cues, d_keys, d_values = (part.new_empty(part.shape) for part in (cues, keys, values))
             parts = *state, gradient, pull, d_cues, d_keys, d_values
-            arrays = [_jit.array(part) for part in parts]
+            arrays = [jit.array(part) for part in parts]
 
             def some(start: int, stop: int) -> None:
                 loops.backward(*(array[start:stop] for array in arrays), float(sharpness))
 
-            _jit.in_parallel(some, len(pull), -(-GRAIN // pull[0].numel()))
+            jit.in_parallel(some, len(pull), -(-GRAIN // pull[0].numel()))
             d_cues.baddbmm_(pull, state[1])
             return d_cues, d_keys.baddbmm_(pull.mT, state[0]), d_values, None, None

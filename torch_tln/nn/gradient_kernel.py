@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from torch_tln._jit import helper, kernel
+from torch_tln.kernels.jit import helper, kernel
 
 #: A gradient needs no bound on its round-off, so sums may be taken in any order.
 ANY_ORDER = {"reassoc", "contract", "nsz"}

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torch_tln._inputs import positive_int
-from torch_tln._numerics import compute_dtype, no_autocast
+from torch_tln._utils.numerics import compute_dtype, no_autocast
+from torch_tln._utils.validation import positive_int
 from torch_tln.memory import AssociativeMemory
 from torch_tln.nn.association import Association
 from torch_tln.nn.balancing import Balancing, Tally

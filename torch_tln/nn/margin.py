@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torch_tln._inputs import one_of, positive
-from torch_tln._numerics import compute_dtype, lowered, no_autocast
+from torch_tln._utils.numerics import compute_dtype, no_autocast, to_compute_dtype
+from torch_tln._utils.validation import one_of, positive
 from torch_tln.certify.wedges import ConeProof
 from torch_tln.codec.encoder import Affine
 from torch_tln.dynamics import CSTLN, Chain, polytopes
@@ -166,7 +166,11 @@ def _searched_radius(
     with torch.no_grad():
         linear = Affine(weight, torch.zeros_like(weight[0]))
         wedge, t, away = ConeProof(chain, linear, torch.float64, norm, steep).nearest(drive, index)
-    wedge, t, away = wedge.to(index.device), lowered(t, drive), lowered(away, drive)
+    wedge, t, away = (
+        wedge.to(index.device),
+        to_compute_dtype(t, drive),
+        to_compute_dtype(away, drive),
+    )
     cone, cue = Cone(chain, index, drive, steep), torch.arange(len(index), device=index.device)
     face = cone.faces(drive)
     blend = face.lerp(-cone.split(drive), t[:, None, None, None]).flatten(1)[cue, wedge]

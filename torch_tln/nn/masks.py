@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_tln._transforms import is_eager
+from torch_tln._utils.tracing import is_eager
 from torch_tln.search.sets import Hidden
 
 #: An entry of a float mask that is this low hides its key, as -inf does. Models often write -1e4,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
-from torch_tln._inputs import positive_int
+from torch_tln._utils.validation import positive_int
 from torch_tln.nn.association import Association
 from torch_tln.nn.layers import joined_heads, split_heads
 from torch_tln.nn.masks import Masks

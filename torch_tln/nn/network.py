@@ -12,10 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_tln._numerics import uncompiled
+from torch_tln._utils.tracing import uncompiled
 from torch_tln.dynamics import CSTLN, Chain, Solver
 from torch_tln.dynamics.settling import attractor_of
-from torch_tln.dynamics.stepping import tamed
 
 CHAIN = Chain()
 #: The neurons that are integrated one by one: the four that can fire, and one on either side.
@@ -144,7 +143,7 @@ def _alive(valid: Tensor) -> Tensor:
 
 def settled(weights: Tensor, valid: Tensor) -> Tensor:
     """The attractor [..., L] that the network ends in, or -1."""
-    start = tamed(CHAIN, CHAIN.targets(weights.detach().nan_to_num(0, 0, 0)))
+    start = clip_scale(CHAIN, CHAIN.targets(weights.detach().nan_to_num(0, 0, 0)))
     drive = CHAIN.couple(start) + CHAIN.c
     asleep = -1e9 * (CHAIN.c + drive.abs().amax(-1, keepdim=True))
     drive = torch.where(_alive(valid) > 0, drive, asleep)

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from torch_tln._numerics import no_autocast
-from torch_tln._transforms import forward_mode, is_eager
+from torch_tln._utils.numerics import no_autocast
+from torch_tln._utils.torch_compat import in_forward_ad
+from torch_tln._utils.tracing import is_eager
 from torch_tln.search.sets import BROKEN
 
 
@@ -23,7 +24,7 @@ def picked(values: Tensor, winner: Tensor) -> Tensor:
 
 def with_gradient(output: Tensor, weights: Tensor, values: Tensor) -> Tensor:
     """`output` to the last bit, giving `weights` the gradient that `weights @ values` would."""
-    if is_eager(output, weights, values) and not forward_mode():
+    if is_eager(output, weights, values) and not in_forward_ad():
         return _Through.apply(output, weights, values)
     return output - (weights.detach() - weights) @ values
 

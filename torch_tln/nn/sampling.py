@@ -2,10 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
-from torch_tln._numerics import compute_dtype
-from torch_tln._transforms import transformed
+from torch_tln._utils.numerics import compute_dtype
+from torch_tln._utils.torch_compat import in_transform, outside_transforms
 from torch_tln.nn.association import Association
 from torch_tln.nn.masks import Masks
 from torch_tln.nn.scores import masked_softmax
@@ -83,10 +82,10 @@ def head_scale(members: Tensor, padding: Tensor | None, head_dim: int) -> Tensor
 def _uniform(like: Tensor) -> Tensor:
     """Uniform noise. Under a `vmap` that allows no randomness, all samples share one draw."""
     shape, device, dtype = like.shape, like.device, like.dtype
-    if torch.compiler.is_compiling() or not transformed():
+    if torch.compiler.is_compiling() or not in_transform():
         return torch.rand_like(like)
     try:
         return torch.rand(shape, device=device, dtype=dtype)
     except RuntimeError:
-        with temporarily_clear_interpreter_stack():
+        with outside_transforms():
             return torch.rand(shape, device=device, dtype=dtype)

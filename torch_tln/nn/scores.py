@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 from torch.linalg import vector_norm
 
-from torch_tln._numerics import no_autocast
-from torch_tln._products import is_reduced
-from torch_tln._transforms import forward_mode, is_eager
+from torch_tln._utils.numerics import no_autocast
+from torch_tln._utils.torch_compat import allows_tf32, in_forward_ad
+from torch_tln._utils.tracing import is_eager
 from torch_tln.search.sets import Sets
 from torch_tln.search.soft import nearness, normalised
 
@@ -25,7 +25,7 @@ def shared_logits(
 
     With `search`, also what `nearest_in_sets` gives, if it can be had from the same product.
     """
-    if not (is_eager(cues, keys) and cues.numel()) or forward_mode():
+    if not (is_eager(cues, keys) and cues.numel()) or in_forward_ad():
         return _plain(cues, keys, padding, sharpness), None
     lead, (length, size), count = cues.shape[:-2], cues.shape[-2:], keys.shape[-2]
     if padding is not None:
@@ -33,7 +33,7 @@ def shared_logits(
     rows = cues, keys
     if len(lead) != 1:
         rows = cues.reshape(-1, length, size), keys.reshape(-1, count, size)
-    search = search and not is_reduced(cues.device.type)
+    search = search and not allows_tf32(cues.device.type)
     logits, winner = _Logits.apply(*rows, padding, sharpness, search)
     return logits.view(*lead, length, count), winner if winner is None else winner.view(*lead, -1)
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_tln._inputs import one_of, require_finite
-from torch_tln._numerics import lowered, rounded_down, uncompiled
+from torch_tln._utils.numerics import round_down, to_compute_dtype
+from torch_tln._utils.tracing import uncompiled
+from torch_tln._utils.validation import one_of, require_finite
 from torch_tln.certify.lyapunov import DOMAINS, Sector, Unproved, verify
 from torch_tln.certify.sdp import Basins, noise_radius
 from torch_tln.dynamics import CSTLN
@@ -50,7 +51,7 @@ class SDPRadius(nn.Module):
         host = weight.cpu().double()
         gram = (host.mT @ host).expand(*index.shape, n, n).reshape(-1, n, n)
         proved, smooth = self._program(gram, index.flatten().tolist())
-        radius = straight_through(rounded_down(proved, weight), lowered(smooth, weight))
+        radius = straight_through(round_down(proved, weight), to_compute_dtype(smooth, weight))
         return radius.reshape(index.shape)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import Data, as_tensor
+from torch_tln._utils.validation import Data, as_tensor
 from torch_tln.storage import labels
 
 

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import Batch, Data
-from torch_tln._numerics import compute_dtype, exporting, in_graph, rows_at
-from torch_tln._products import is_inexact
-from torch_tln._transforms import NO_TRACING, needs_gradient, refuse_tracing, transformed
+from torch_tln._utils.numerics import compute_dtype, rows_at
+from torch_tln._utils.precision import is_inexact
+from torch_tln._utils.torch_compat import in_transform, is_exporting
+from torch_tln._utils.tracing import NO_TRACING, in_graph, needs_gradient, refuse_tracing
+from torch_tln._utils.validation import Batch, Data
 from torch_tln.dynamics.solver import SolverLike
 from torch_tln.recall import direct, operator
 from torch_tln.recall.direct import Question
@@ -36,12 +37,12 @@ class AskingModule(BankModule):
         if not torch.compiler.is_compiling():
             bank = self.bank
             return bank, bank.lock
-        if exporting():
+        if is_exporting():
             self.share_rows()
         return self._bank, nullcontext()
 
     def _must_leave_graph(self, reason: bool = False) -> bool:
-        return in_graph() and (reason or transformed() or not self.at_rest)
+        return in_graph() and (reason or in_transform() or not self.at_rest)
 
     def _cues(self, bank: Bank, cues: Data, mask: Data | None) -> tuple[Batch, Tensor | None]:
         batch, seen = bank.layout.cues(cues, mask)
@@ -66,7 +67,7 @@ class AskingModule(BankModule):
                 and (size[1:], cues.dtype, cues.layout)
                 == (shape, compute_dtype(dtype), torch.strided)
                 and contents.count * size[0] > 0
-                and not (transformed() or torch._C._is_tracing() or is_inexact("cpu"))
+                and not (in_transform() or torch._C._is_tracing() or is_inexact("cpu"))
                 and self._scales.has_seen("the cues", cues, contents.keys)
             )
             if not usual:

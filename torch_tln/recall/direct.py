@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import is_abstract, no_autocast, precise, rows_at, unit
-from torch_tln._products import exact_products
-from torch_tln._transforms import rowwise
+from torch_tln._utils.numerics import no_autocast, rows_at, to_float64, unit
+from torch_tln._utils.precision import exact_products
+from torch_tln._utils.tracing import is_abstract, rowwise
 from torch_tln.dynamics.solver import SolverLike
 from torch_tln.search.soft import soft_recall, straight_through
 from torch_tln.storage import labels
@@ -121,7 +121,7 @@ def locate(
 def is_within(distance: Tensor, within: Tensor, position: Tensor) -> Tensor:
     """Whether each distance [B] is at most the limit of its row `position` [B]."""
     limit = within if within.ndim == 0 else within.to(position.device)[position.clamp(min=0)]
-    return (precise(distance) <= precise(limit)).to(position.device)
+    return (to_float64(distance) <= to_float64(limit)).to(position.device)
 
 
 def settled(

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, no_autocast
+from torch_tln._utils.numerics import chunks, no_autocast
 from torch_tln.recall import direct
 from torch_tln.search.space import rows_of
 

@@ -29,7 +29,7 @@ from numba.core.registry import cpu_target
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from torch_tln._jit import helper, kernel
+from torch_tln.kernels.jit import helper, kernel
 
 #: Keys whose codes are interleaved in one panel, and the cues that meet a panel at a time.
 PANEL, TOGETHER = 16, 4

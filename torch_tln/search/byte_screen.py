@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln import _jit
+from torch_tln.kernels import jit
 from torch_tln.search.screen import Screen
 
 #: Cues that are searched in one pass over the codes.
@@ -28,7 +28,7 @@ def kernels() -> ModuleType | None:
     """The compiled loops, or None if this machine cannot run them."""
     if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         return None
-    module = _jit.load("torch_tln.search.byte_kernels")
+    module = jit.load("torch_tln.search.byte_kernels")
     return module if module is not None and module.supported() else None
 
 
@@ -86,9 +86,9 @@ class ByteScreen(Screen):
                     return
 
         if parts > 1:
-            _jit.in_parallel(by_keys, parts)
+            jit.in_parallel(by_keys, parts)
         else:
-            _jit.in_parallel(by_cues, count, max(4, GRAIN // (total * size)))
+            jit.in_parallel(by_cues, count, max(4, GRAIN // (total * size)))
         if parts > 1 or k > 1:
             self.loops.merge(raw_cues, raw_keys, self.halves, size, heaps)
         answered = budgets.min(0)[:, None] >= 0
@@ -102,7 +102,7 @@ class ByteScreen(Screen):
             if not self.loops.encode_keys(raw[start:stop], self.halves, self.origin, *place):
                 self.in_range = False
 
-        _jit.in_parallel(encode, len(keys), GRAIN // 64 // keys.shape[1])
+        jit.in_parallel(encode, len(keys), GRAIN // 64 // keys.shape[1])
 
     def _erase(self, start: int, stop: int) -> None:
         panel, lane = np.divmod(np.arange(start, stop), self.loops.PANEL)

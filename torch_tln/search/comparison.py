@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, dot_error, precise, unit
+from torch_tln._utils.numerics import chunks, dot_error, to_float64, unit
 
 
 def placed(points: Tensor, mask: Tensor | None, cosine: bool) -> Tensor:
@@ -13,7 +13,7 @@ def placed(points: Tensor, mask: Tensor | None, cosine: bool) -> Tensor:
 
     Hidden entries are zero, and under the cosine metric the rest is scaled to length one.
     """
-    points = precise(points)
+    points = to_float64(points)
     if mask is None:
         return points
     points = points * mask.to(points.device).view(-1, *[1] * (points.ndim - 2), mask.shape[1])
@@ -93,7 +93,7 @@ class Comparison:
     def _squares(self, points: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
         """|q|² + |p|² - 2 q·p around a typical key, and a bound on its round-off."""
         centre = keys[:: 1 + len(keys) // 15].median(0).values
-        q, p = (points - precise(centre)).to(self.dtype).to(keys.device), keys - centre
+        q, p = (points - to_float64(centre)).to(self.dtype).to(keys.device), keys - centre
         if self.mask is None:
             total = q.square().sum(1, keepdim=True) + p.square().sum(1)
         else:

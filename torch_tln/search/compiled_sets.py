@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln import _jit
-from torch_tln._numerics import dot_error
+from torch_tln._utils.numerics import dot_error
+from torch_tln.kernels import jit
 
 #: Searches with fewer scores than this never load the compiler.
 COMPILED_FROM = 1 << 13
@@ -40,7 +40,7 @@ def unmasked(cues: Tensor, keys: Tensor) -> Search | None:
     """The whole search for cues [b, l, d] in keys [b, M, d]. Call it with exact products."""
     if (loops := _loops(cues, keys)) is None:
         return None
-    raw, (count, length, size) = (_jit.array(cues), _jit.array(keys)), cues.shape
+    raw, (count, length, size) = (jit.array(cues), jit.array(keys)), cues.shape
     shapes = (count, size), raw[0].shape, raw[1].shape, (count, length), raw[1].shape[:2]
     centre, q, p, lengths, squares = (np.empty(shape, np.float32) for shape in shapes)
     _by_sets(loops.centre, (*raw, centre, q, p, lengths, squares), q.size + p.size)
@@ -56,14 +56,14 @@ def winners(
     """The rows [b, l], from the parts of a `Search` that PyTorch has computed."""
     if (loops := _loops(cues, keys)) is None:
         return None
-    found = _winners(loops, *map(_jit.array, (cues, keys, scores, lengths, squares)))
+    found = _winners(loops, *map(jit.array, (cues, keys, scores, lengths, squares)))
     return None if found is None else torch.from_numpy(found)
 
 
 def _loops(cues: Tensor, keys: Tensor) -> ModuleType | None:
     count = cues.shape[0] * cues.shape[1] * keys.shape[1]
     suits = cues.is_cpu and keys.is_cpu and cues.dtype == torch.float32 and count >= COMPILED_FROM
-    return _jit.load("torch_tln.search.set_kernel") if suits else None
+    return jit.load("torch_tln.search.set_kernel") if suits else None
 
 
 def _winners(loops: ModuleType, *parts: np.ndarray) -> np.ndarray | None:
@@ -83,5 +83,5 @@ def _by_sets(
     def some(start: int, stop: int) -> None:
         results.append(kernel(*(array[start:stop] for array in arrays), *numbers))
 
-    _jit.in_parallel(some, count, -(-GRAIN * count // entries))
+    jit.in_parallel(some, count, -(-GRAIN * count // entries))
     return results

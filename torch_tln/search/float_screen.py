@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import CHUNK, chunks, dot_error
+from torch_tln._utils.numerics import CHUNK, chunks, dot_error
 from torch_tln.search.ranking import among, exhaustive
 from torch_tln.search.screen import Screen
 

@@ -10,7 +10,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, has_float64
+from torch_tln._utils.numerics import chunks, has_float64
 from torch_tln.search.byte_screen import ByteScreen
 from torch_tln.search.float_screen import BATCH, FloatScreen
 from torch_tln.search.screen import Screen

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import CHUNK, chunks, dot_error, precise
+from torch_tln._utils.numerics import CHUNK, chunks, dot_error, to_float64
 
 #: Keys compared at a time.
 TILE = 1024
@@ -47,7 +47,7 @@ def _gain(keys: Tensor) -> float:
 
 
 def _magnified(rows: Tensor, gain: float) -> Tensor:
-    return precise(rows) if gain == 1 else precise(rows) * gain
+    return to_float64(rows) if gain == 1 else to_float64(rows) * gain
 
 
 def _require_finite(values: Tensor) -> None:

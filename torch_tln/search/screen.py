@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import compute_dtype
+from torch_tln._utils.numerics import compute_dtype
 
 #: Keys that the centre is estimated from.
 SAMPLE = 64

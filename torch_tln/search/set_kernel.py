@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torch_tln._jit import helper, kernel
+from torch_tln.kernels.jit import helper, kernel
 
 #: A cue with more contenders than this is left to the PyTorch form, which thins a crowd out.
 CROWD = 16

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln import _numerics
-from torch_tln._numerics import chunks, dot_error, exporting, has_float64, precise
-from torch_tln._products import exact_products
-from torch_tln._transforms import is_eager
+from torch_tln._utils import numerics
+from torch_tln._utils.numerics import chunks, dot_error, has_float64, to_float64
+from torch_tln._utils.precision import exact_products
+from torch_tln._utils.torch_compat import is_exporting
+from torch_tln._utils.tracing import is_eager
 from torch_tln.search import compiled_sets
 from torch_tln.search.ranking import among
 
@@ -59,7 +60,7 @@ def nearest_in_sets(cues: Tensor, keys: Tensor, hidden: Hidden) -> Tensor:
     Both have one dtype, float32 or float64. A cue without an answer gets `NONE` or `BROKEN`.
     """
     cues, keys = cues.detach(), keys.detach()
-    if exporting() or torch.jit.is_tracing():
+    if is_exporting() or torch.jit.is_tracing():
         return _traceable(cues, keys, hidden.merged(cues, keys))
     search = _search if is_eager(cues, keys) else _operator
     return search(cues, keys, hidden.padding, hidden.pairs, hidden.causal)
@@ -74,7 +75,7 @@ def _search(
     if len(lead) != 1:
         cues, keys = cues.reshape(-1, *cues.shape[-2:]), keys.reshape(-1, *keys.shape[-2:])
     with exact_products(cues.device):
-        if total * count <= _numerics.CHUNK and padding is None and pairs is None:
+        if total * count <= numerics.CHUNK and padding is None and pairs is None:
             if not causal and (search := compiled_sets.unmasked(cues, keys)):
                 return torch.from_numpy(search.found.reshape(*lead, length))
             sets, hidden = Sets(keys, None), Hidden(causal=causal).merged(cues, keys)
@@ -184,7 +185,7 @@ class Sets:
             near = _first_of_kind(near, self._kinds[own])
             if near.count_nonzero() > crowd + len(own) and cues.dtype != torch.float64:
                 unseen = hidden if hidden is None else hidden.to(self._wide.keys.device)
-                finer = self._wide.contenders(self._wide.scored(precise(cues)).without(unseen))
+                finer = self._wide.contenders(self._wide.scored(to_float64(cues)).without(unseen))
                 finer = finer.bool().to(near.device)[unsure]
                 near &= finer | ~finer.any(1, keepdim=True)
         winner = _closest(points, self.keys.flatten(0, 1), own * count, near)
@@ -192,7 +193,7 @@ class Sets:
 
     @cached_property
     def _wide(self) -> "Sets":
-        keys = precise(self.keys)
+        keys = to_float64(self.keys)
         return Sets(keys, None if self.padding is None else self.padding.to(keys.device))
 
     @cached_property
@@ -221,7 +222,7 @@ def _closest(cues: Tensor, keys: Tensor, start: Tensor, near: Tensor) -> Tensor:
     """
     (count, size), (cue, column) = (near.shape[1], cues.shape[1]), near.nonzero(as_tuple=True)
     row, parts = start[cue] + column, list(chunks(len(cue), 8 * size))
-    gaps = (precise(keys[row[part]]) - precise(cues[cue[part]]) for part in parts)
+    gaps = (to_float64(keys[row[part]]) - to_float64(cues[cue[part]]) for part in parts)
     square = torch.cat([gap.square_().sum(1) for gap in gaps])
     owner = cue.to(square.device)
     least = square.new_full((len(cues),), torch.inf).scatter_reduce_(0, owner, square, "amin")

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_tln._numerics import chunks
-from torch_tln._transforms import transformed
+from torch_tln._utils.numerics import chunks
+from torch_tln._utils.torch_compat import in_transform
 
 
 def normalised(cues: Tensor, keys: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,6 +60,6 @@ def soft_recall(cues: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None)
         return nearness(cues[part], keys, valid, seen).softmax(1) @ values
 
     parts = list(chunks(len(cues), len(keys)))
-    if len(parts) == 1 or transformed():  # `torch.func` allows no checkpoints.
+    if len(parts) == 1 or in_transform():  # `torch.func` allows no checkpoints.
         return torch.cat([mixture(part) for part in parts])
     return torch.cat([checkpoint(mixture, part, use_reentrant=False) for part in parts])

@@ -5,15 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import (
-    CHUNK,
-    chunks,
-    cosine,
-    is_abstract,
-    lowered,
-    precise,
-    unit,
-)
+from torch_tln._utils.numerics import CHUNK, chunks, cosine, to_compute_dtype, to_float64, unit
+from torch_tln._utils.tracing import is_abstract
 from torch_tln.search.comparison import Comparison, placed, squares_between
 from torch_tln.search.neighbours import Neighbours, nearest_traceable
 
@@ -27,7 +20,10 @@ CHANCE = 0.01
 def directions(rows: Tensor) -> Tensor:
     """Rows scaled to length one in float64 and then rounded, so that multiples come out equal."""
     return torch.cat(
-        [lowered(unit(precise(rows[part])), rows) for part in _parts(rows, rows.shape[1])]
+        [
+            to_compute_dtype(unit(to_float64(rows[part])), rows)
+            for part in _parts(rows, rows.shape[1])
+        ]
     )
 
 
@@ -80,7 +76,7 @@ class Space:
             length = self._lengths(cues, rows.clamp(min=0))
         else:
             length = self.squares(cues, rows, mask).sqrt()
-        distance = lowered(length.square() / 2 if self.cosine else length, cues)
+        distance = to_compute_dtype(length.square() / 2 if self.cosine else length, cues)
         return distance.where(rows >= 0, torch.inf)
 
     def _lengths(self, cues: Tensor, rows: Tensor) -> Tensor:
@@ -102,7 +98,9 @@ class Space:
             pairs = cue[part], place[part]
             some, row = cues.index_select(0, cue[part]), rows[pairs]
             if (self.place(some) != self.points.index_select(0, row)).any():  # Else zero is exact.
-                length[pairs] = lowered(self.squares(some, row[:, None], None)[:, 0].sqrt(), length)
+                length[pairs] = to_compute_dtype(
+                    self.squares(some, row[:, None], None)[:, 0].sqrt(), length
+                )
         return length
 
     def similarity(self, cues: Tensor, rows: Tensor, mask: Tensor | None) -> Tensor:
@@ -138,8 +136,8 @@ class Space:
 
     def _k_nearest_traceable(self, cues: Tensor, k: int, mask: Tensor | None) -> Tensor:
         """The same without a branch on the data, for export: all scores at once, in float64."""
-        q, p = placed(self.place(cues), mask, self.cosine), precise(self.points)
-        seen = torch.ones_like(p[:1]) if mask is None else precise(mask)
+        q, p = placed(self.place(cues), mask, self.cosine), to_float64(self.points)
+        seen = torch.ones_like(p[:1]) if mask is None else to_float64(mask)
         if self.cosine:
             length = (seen @ (p * p).T).sqrt()
             scores = q @ p.T / torch.where(length > 0, length, 1)
@@ -158,7 +156,7 @@ def lead_needed(mask: Tensor, cosine: bool) -> Tensor:
     Among random points in k dimensions, the two smallest distances have (d₁ / d₂)ᵏ uniform on
     [0, 1], which gives ρ where few entries are observed. Directions have one dimension less.
     """
-    observed = precise(mask.sum(1))
+    observed = to_float64(mask.sum(1))
     ratio = (torch.full_like(observed, CHANCE).log() / (observed - int(cosine)).clamp(min=0)).exp()
     return torch.where(observed < min(FEW, mask.shape[1]), ratio, 1)
 

@@ -9,7 +9,7 @@ sound radius (Voráček and Hein, arXiv:2207.07208). With one, it is exact.
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import chunks, dot_error, precise
+from torch_tln._utils.numerics import chunks, dot_error, to_float64
 from torch_tln.dynamics.polytopes import DUAL
 from torch_tln.search.comparison import Comparison, squares_between
 from torch_tln.search.space import Space, lead_needed
@@ -50,7 +50,7 @@ def voronoi_radius(
 
 def for_the_cues(radius: Tensor, cues: Tensor, norm: float) -> Tensor:
     """Scale radii [B] around directions to the cues [B, d], short of noise that blanks them."""
-    sizes = (torch.linalg.vector_norm(precise(cues), order, dim=1) for order in (2, norm))
+    sizes = (torch.linalg.vector_norm(to_float64(cues), order, dim=1) for order in (2, norm))
     return (radius * next(sizes)).nan_to_num(0, torch.inf).minimum(next(sizes) * (1 - ROUND_OFF))
 
 
@@ -69,7 +69,7 @@ def nearest_wall(view: Comparison, own: Tensor, allied: Tensor, norm: float) -> 
             walls = _walls(view, at, own[at], view.points(at, rows[part]), norm)
             walls.masked_fill_(least[part].isinf().to(own.device), torch.inf)
             radius[at] = radius[at].minimum(walls.amin(1))
-        unsure = (precise(least[:, -1]) < radius[cue.to(own.device)]).to(cue.device)
+        unsure = (to_float64(least[:, -1]) < radius[cue.to(own.device)]).to(cue.device)
         cue, bound = cue[unsure], bound[unsure].scatter_(1, rows[unsure], torch.inf)
         count = min(2 * count, 1024)
     return radius * (1 - ROUND_OFF)
@@ -151,7 +151,7 @@ def _walls(view: Comparison, cue: Tensor, own: Tensor, rivals: Tensor, norm: flo
     if mask is None:
         return walls
     ratio = lead_needed(mask, view.cosine)[:, None]
-    clear = _clear_lead(q - origin, p, ratio, norm, precise(mask.sum(1, keepdim=True)), view)
+    clear = _clear_lead(q - origin, p, ratio, norm, to_float64(mask.sum(1, keepdim=True)), view)
     return walls.where(ratio == 1, clear)
 
 

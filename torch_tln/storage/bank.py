@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import one_of, require_finite
-from torch_tln._numerics import is_abstract
-from torch_tln._products import updating
+from torch_tln._utils.precision import detached_mode
+from torch_tln._utils.tracing import is_abstract
+from torch_tln._utils.validation import one_of, require_finite
 from torch_tln.codec import ENCODERS, Decoder, Encoder, NearestEncoder
 from torch_tln.dynamics import CSTLN
 from torch_tln.storage.contents import Contents, Rows
@@ -53,7 +53,7 @@ class Bank:
     @contextmanager
     def changing(self) -> Iterator[None]:
         """Shut the readers out, and undo everything if the block fails or is interrupted."""
-        with self.lock.writing(), updating(self.layout.device), self._undoable():
+        with self.lock.writing(), detached_mode(self.layout.device), self._undoable():
             yield
 
     def hold(self, contents: Contents) -> None:
@@ -65,7 +65,7 @@ class Bank:
         self.encoder.hold(contents.space)
 
     def store(self, rows: Rows, capacity: int | None) -> Tensor:
-        """Store rows, and give the id of each. Call it while `updating`."""
+        """Store rows, and give the id of each. Call it while `detached_mode`."""
         with (
             self.lock.writing(),
             self.contents.adding(rows, capacity) as (after, ids),
@@ -115,7 +115,7 @@ class Bank:
             )
         )
         if dtype != before.keys.dtype and len(before) and not is_abstract(self.contents.keys):
-            with updating(device):
+            with detached_mode(device):
                 self.encoder.fit(len(before))
 
     def mend(self) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import is_abstract
+from torch_tln._utils.tracing import is_abstract
 from torch_tln.search.space import Space, directions
 from torch_tln.storage.labels import Label, kind_of, numbered
 from torch_tln.storage.ledger import Ledger, digests, planned

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import as_shape, positive_int
+from torch_tln._utils.validation import as_shape, positive_int
 from torch_tln.storage.labels import Label, as_labels
 
 #: Raise this when the state dict changes, and migrate the older versions in `Header.read`.

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tln._inputs import Data
-from torch_tln._transforms import plain
+from torch_tln._utils.tracing import unwrap
+from torch_tln._utils.validation import Data
 
 Label = int | str
 #: Labels as callers bring them: one for each pattern, or one for all.
@@ -20,7 +20,7 @@ def as_labels(labels: Labels | None, count: int) -> list[Label] | None:
     """A flat list of `count` labels, as plain `int` or `str`."""
     if labels is None:
         return None
-    given: Any = plain(labels).tolist() if isinstance(labels, Tensor) else labels
+    given: Any = unwrap(labels).tolist() if isinstance(labels, Tensor) else labels
     array = np.array(given, dtype=object)
     flat = [_checked(label) for label in array.ravel().tolist()]
     if array.ndim == 0:

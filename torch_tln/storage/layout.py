@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln import _inputs
-from torch_tln._inputs import Batch, Data
-from torch_tln._numerics import compute_dtype, is_abstract
-from torch_tln._transforms import plain
+from torch_tln._utils import validation
+from torch_tln._utils.numerics import compute_dtype
+from torch_tln._utils.tracing import is_abstract, unwrap
+from torch_tln._utils.validation import Batch, Data
 from torch_tln.search.space import METRICS
 from torch_tln.storage.contents import Rows, require_directions
 from torch_tln.storage.labels import Label, Labels, as_labels
@@ -41,11 +41,11 @@ class Layout(NamedTuple):
     ) -> "Layout":
         """From a constructor's arguments."""
         dtype = dtype or torch.get_default_dtype()
-        _inputs.one_of("metric", metric, METRICS)
-        _inputs.one_of("A memory's dtype", dtype, DTYPES)
-        values = None if value_shape is None else _inputs.as_shape("value_shape", value_shape)
+        validation.one_of("metric", metric, METRICS)
+        validation.one_of("A memory's dtype", dtype, DTYPES)
+        values = None if value_shape is None else validation.as_shape("value_shape", value_shape)
         place = torch.empty(0, device=device).device
-        return Layout(_inputs.as_shape("shape", shape), values, metric, place, dtype)
+        return Layout(validation.as_shape("shape", shape), values, metric, place, dtype)
 
     @property
     def value_form(self) -> tuple[int, ...]:
@@ -63,7 +63,7 @@ class Layout(NamedTuple):
         self, patterns: Data, values: Data | None, labels: Labels | None
     ) -> tuple[Batch, Rows]:
         """Checked patterns, as they came and as they are stored."""
-        keys = _inputs.to_store("The patterns", patterns, self.shape, self.device, self.dtype)
+        keys = validation.to_store("The patterns", patterns, self.shape, self.device, self.dtype)
         if values is None and self.value_shape is not None and len(keys.rows) == 0:
             values = []
         if values is None and self.value_shape is not None:
@@ -89,13 +89,13 @@ class Layout(NamedTuple):
         """The checked values and labels of `count` patterns."""
         if values is None:
             return None, as_labels(labels, count)
-        tensor = _inputs.as_tensor("The values", values)
+        tensor = validation.as_tensor("The values", values)
         if self.value_shape is None:
             raise ValueError(
                 "This memory has value_shape=None, so its patterns are their own values, but got "
                 "values. Build it with a value_shape, or give classes as `labels=`."
             )
-        given = _inputs.to_store("The values", tensor, self.value_shape, self.device, self.dtype)
+        given = validation.to_store("The values", tensor, self.value_shape, self.device, self.dtype)
         if len(given.rows) != count:
             raise ValueError(
                 f"Got {count} patterns and {len(given.rows)} values. Give one for each."
@@ -106,7 +106,7 @@ class Layout(NamedTuple):
         self, ids: Ids, values: Data | None, labels: Labels | None
     ) -> tuple[Tensor, Tensor | None, list[Label] | None]:
         """The checked arguments of an update."""
-        wanted = plain(self.ids(ids)).flatten()
+        wanted = unwrap(self.ids(ids)).flatten()
         if len(wanted) and values is None and labels is None:
             raise ValueError("There is nothing to update. Give values=, labels= or both.")
         return wanted, *self.attached(len(wanted), values, labels)
@@ -118,7 +118,7 @@ class Layout(NamedTuple):
         return self.label_type
 
     def ids(self, ids: Ids) -> Tensor:
-        wanted = _inputs.as_tensor("ids", list(ids) if isinstance(ids, set) else ids)
+        wanted = validation.as_tensor("ids", list(ids) if isinstance(ids, set) else ids)
         if wanted.numel() and (wanted.is_floating_point() or wanted.dtype == torch.bool):
             raise ValueError(f"ids must be integers, as store() gave them, not {wanted.dtype}.")
         return wanted.long().to(self.device)
@@ -128,10 +128,10 @@ class Layout(NamedTuple):
         dtype = compute_dtype(self.dtype)
         if self.device.type == "meta" and not (isinstance(cues, Tensor) and cues.is_meta):
             raise ValueError("The memory is on the meta device. Load its state first.")
-        batch = _inputs.as_batch("The cues", cues, self.shape, self.device, dtype)
+        batch = validation.as_batch("The cues", cues, self.shape, self.device, dtype)
         if mask is None:
             return batch, None
-        seen = _inputs.as_mask(mask, batch, self.shape)
+        seen = validation.as_mask(mask, batch, self.shape)
         return Batch(torch.where(seen, batch.rows, 0), batch.lead, batch.form), seen
 
     def shaped(self, values: Tensor, like: Batch) -> Tensor:
@@ -148,12 +148,12 @@ def as_limits(within: Data | float | None) -> Tensor | None:
         return None
     if isinstance(within, (int, float)) and not isinstance(within, bool):
         return torch.tensor(within, dtype=torch.float64, device="cpu")
-    return _inputs.as_tensor("within", within).detach()
+    return validation.as_tensor("within", within).detach()
 
 
 def checked_limits(within: Tensor, count: int) -> Tensor:
     """`within` for a memory of `count` patterns: one number, or [M]."""
-    within = plain(within)
+    within = unwrap(within)
     if within.shape not in ((), (count,)) or within.dtype == torch.bool:
         raise ValueError(
             f"within must be one distance, or one for each of the {count} stored patterns in the "
@@ -165,4 +165,4 @@ def checked_limits(within: Tensor, count: int) -> Tensor:
 
 
 def require_finite_cues(cues: Tensor) -> None:
-    _inputs.require_finite("The cues", cues, ", or hide them with `mask`")
+    validation.require_finite("The cues", cues, ", or hide them with `mask`")

@@ -7,10 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_tln._holding import Conversion, destination, placeholder
-from torch_tln._numerics import uncompiled
-from torch_tln._products import updating
-from torch_tln._transforms import plain
+from torch_tln._utils.module import Conversion, destination, placeholder
+from torch_tln._utils.precision import detached_mode
+from torch_tln._utils.tracing import uncompiled, unwrap
 from torch_tln.storage import state as entries
 from torch_tln.storage.bank import Bank
 from torch_tln.storage.contents import writes_to
@@ -177,10 +176,10 @@ class BankModule(nn.Module):
         return lent
 
     def _borrowing(self, lent: dict[str, Tensor]) -> Bank:
-        lent, own = {name: plain(entry) for name, entry in lent.items()}, self._bank
+        lent, own = {name: unwrap(entry) for name, entry in lent.items()}, self._bank
         mark = [(id(entry), writes_to(entry)) for entry in lent.values()]
         if self._loan is None or self._loan[0] != mark:
-            with updating(own.layout.device), own.lock:
+            with detached_mode(own.layout.device), own.lock:
                 mine = entries.own_entries(own, self.capacity)
                 mine |= own.encoder.state_dict(prefix=ENCODER)
                 if all(name in mine and _same(mine[name], lent[name]) for name in lent):

@@ -6,8 +6,9 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from torch_tln._numerics import compute_dtype, is_abstract
-from torch_tln._transforms import transformed
+from torch_tln._utils.numerics import compute_dtype
+from torch_tln._utils.torch_compat import in_transform
+from torch_tln._utils.tracing import is_abstract
 
 SCALES = (1, 255, 65535)
 #: Batches looked at for each dtype, and again whenever the memory has doubled.
@@ -27,7 +28,7 @@ class ScaleWatch:
 
     def look(self, name: str, data: object, rows: Tensor, keys: Tensor) -> None:
         """`data` is a batch as the caller gave it, and `rows` [B, d] is the same as a tensor."""
-        if self.has_seen(name, data, keys) or transformed() or is_abstract(rows):
+        if self.has_seen(name, data, keys) or in_transform() or is_abstract(rows):
             return
         self._looks[_kind(name, data, keys)] += 1
         given, stored = _brightness(rows), _brightness(keys)

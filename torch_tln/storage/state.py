@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from torch_tln._inputs import one_of
-from torch_tln._transforms import plain
+from torch_tln._utils.tracing import unwrap
+from torch_tln._utils.validation import one_of
 from torch_tln.dynamics import Chain
 from torch_tln.storage.bank import Bank, converted
 from torch_tln.storage.contents import Rows
@@ -47,7 +47,7 @@ def encoder_names(bank: Bank) -> list[str]:
 def restore(bank: Bank, state: dict[str, Tensor], capacity: int | None, assign: bool) -> None:
     """Replace everything in the bank. With `assign`, it takes the state's device and dtype too."""
     with bank.changing():
-        state = {k: plain(v).detach() if isinstance(v, Tensor) else v for k, v in state.items()}
+        state = {k: unwrap(v).detach() if isinstance(v, Tensor) else v for k, v in state.items()}
         if "header" in state:
             _require_fit(bank, Header.read(state["header"]))
         if any(name not in state for name in own_names(bank)):

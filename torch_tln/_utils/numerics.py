@@ -1,15 +1,13 @@
 """Which precision a computation runs in, and how large its temporaries may grow."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
-from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from torch_tln._utils.tracing import is_abstract
 
 #: Entries in the largest temporary that a chunked computation holds at once.
 CHUNK = 1 << 21
@@ -24,18 +22,18 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
-def precise(tensor: Tensor) -> Tensor:
+def to_float64(tensor: Tensor) -> Tensor:
     """The tensor in float64, on its own device if that has float64 and on the CPU if not."""
     return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
 
 
-def lowered(tensor: Tensor, like: Tensor) -> Tensor:
-    """Undo `precise`: cast first and move second, so that float64 never reaches the device."""
+def to_compute_dtype(tensor: Tensor, like: Tensor) -> Tensor:
+    """Undo `to_float64`: cast first and move second, so that float64 never reaches the device."""
     return tensor.to(compute_dtype(like.dtype)).to(like.device)
 
 
-def rounded_down(tensor: Tensor, like: Tensor) -> Tensor:
-    """`lowered` for a non-negative bound: the result is never above the input."""
+def round_down(tensor: Tensor, like: Tensor) -> Tensor:
+    """`to_compute_dtype` for a non-negative bound: the result is never above the input."""
     near = tensor.to(compute_dtype(like.dtype))
     return torch.where(near > tensor, near.nextafter(torch.zeros_like(near)), near).to(like.device)
 
@@ -47,22 +45,6 @@ def dot_error(length: int, dtype: torch.dtype) -> float:
     """
     unit = torch.finfo(dtype).eps / 2
     return (1 + 2 * unit) ** ((length + 8) / 2) - 1
-
-
-def exporting() -> bool:
-    """`torch.compiler.is_exporting()`, which PyTorch 2.8 also affirms under `torch.compile`."""
-    return torch.compiler._is_exporting_flag
-
-
-def in_graph() -> bool:
-    """Whether `torch.compile` is tracing this call, as opposed to `torch.export`."""
-    return torch.compiler.is_compiling() and not exporting()
-
-
-def is_abstract(tensor: Tensor) -> bool:
-    """Whether the values cannot be read: under `torch.export`, or a fake or meta tensor."""
-    fake = type(tensor) is not Tensor and isinstance(tensor, FakeTensor)
-    return fake or tensor.is_meta or exporting()
 
 
 def chunks(count: int, width: int) -> Iterator[slice]:
@@ -99,18 +81,3 @@ def unit(vectors: Tensor) -> Tensor:
 def cosine(first: Tensor, second: Tensor) -> Tensor:
     """Cosine similarity along the last dimension; zero if either vector is."""
     return (unit(first) * unit(second)).sum(-1).clamp(-1, 1)
-
-
-def uncompiled(function: Function) -> Function:
-    """Keep `torch.compile` out of a function whose loops depend on the data.
-
-    `torch.compiler.disable` as a decorator would import the compiler along with this package.
-    """
-
-    @wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        if in_graph():
-            return torch.compiler.disable(function)(*args, **kwargs)
-        return function(*args, **kwargs)
-
-    return cast(Function, wrapper)

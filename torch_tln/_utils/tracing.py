@@ -1,11 +1,14 @@
 """How code whose loops depend on the data meets PyTorch's transforms and tracers."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
+
+from torch_tln._utils import torch_compat
+from torch_tln._utils.torch_compat import Function, in_transform, is_exporting
 
 Result = TypeVar("Result")
 
@@ -16,23 +19,38 @@ NO_TRACING = (
 )
 
 
-def transformed() -> bool:
-    """Whether this call is inside a transform of `torch.func`, such as `grad` or `vmap`."""
-    return torch._C._are_functorch_transforms_active()
+def in_graph() -> bool:
+    """Whether `torch.compile` is tracing this call, as opposed to `torch.export`."""
+    return torch.compiler.is_compiling() and not is_exporting()
+
+
+def is_abstract(tensor: Tensor) -> bool:
+    """Whether the values cannot be read: under `torch.export`, or a fake or meta tensor."""
+    return torch_compat.is_fake(tensor) or tensor.is_meta or is_exporting()
+
+
+def uncompiled(function: Function) -> Function:
+    """Keep `torch.compile` out of a function whose loops depend on the data.
+
+    `torch.compiler.disable` as a decorator would import the compiler along with this package.
+    """
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if in_graph():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return cast(Function, wrapper)
 
 
 def is_eager(*tensors: Tensor) -> bool:
     """Whether Python may branch on these tensors' values: nothing records or transforms them."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or transformed():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
         return False
-    recorded = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    recorded = torch_compat.in_make_fx()
     kinds = Tensor, torch.nn.Parameter
     return not recorded and all(type(tensor) in kinds and not tensor.is_meta for tensor in tensors)
-
-
-def forward_mode() -> bool:
-    """Whether forward-mode derivatives are being taken, which a custom backward pass lacks."""
-    return torch.autograd.forward_ad._current_level >= 0
 
 
 def refuse_tracing() -> None:
@@ -42,20 +60,20 @@ def refuse_tracing() -> None:
 
 def needs_gradient(tensor: Tensor) -> bool:
     """`requires_grad` where gradients are on. Under `vmap`, only the wrapped tensor shows it."""
-    while transformed() and not tensor.requires_grad and _functorch.is_batchedtensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
+    while in_transform() and not tensor.requires_grad and torch_compat.is_batched(tensor):
+        tensor = torch_compat.unwrap_once(tensor)
     return tensor.requires_grad and torch.is_grad_enabled()
 
 
-def plain(tensor: Tensor) -> Tensor:
+def unwrap(tensor: Tensor) -> Tensor:
     """The ordinary tensor behind one that `torch.func` has wrapped, without its gradient."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor):
+    while torch_compat.is_wrapped(tensor):
+        if torch_compat.is_batched(tensor):
             raise ValueError(
                 "Only a recall works under vmap, and only from one memory. Make this call outside "
                 "vmap, with the whole batch."
             )
-        tensor = _functorch.get_unwrapped(tensor)
+        tensor = torch_compat.unwrap_once(tensor)
     return tensor
 
 
@@ -66,7 +84,7 @@ def rowwise(function: Callable[..., Result], *rows: Tensor | None) -> Result:
     is that too, or [1, ...] for all rows, or None. It gives one or more tensors [B, ...].
     """
     refuse_tracing()
-    if not transformed():
+    if not in_transform():
         return function(
             *[row.detach() if row is not None and row.requires_grad else row for row in rows]
         )

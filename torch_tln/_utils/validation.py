@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torch_tln._numerics import is_abstract
-from torch_tln._transforms import plain, rowwise
+from torch_tln._utils import torch_compat
+from torch_tln._utils.tracing import is_abstract, rowwise, unwrap
 
 #: A tensor, a NumPy array or nested lists.
 Data = Tensor | np.ndarray | Sequence[Any]
@@ -174,7 +174,7 @@ def to_store(
     name: str, data: Any, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype
 ) -> Batch:
     """`as_batch` for what must come back unchanged: finite, and with no integer rounded."""
-    tensor = plain(as_tensor(name, data))
+    tensor = unwrap(as_tensor(name, data))
     batch = as_batch(name, tensor, shape, device, dtype)
     require_finite(name, batch.rows)
     if not tensor.is_floating_point() and (tensor.to(dtype).long() != tensor.long()).any():
@@ -189,7 +189,7 @@ def _as_boolean(mask: Tensor) -> Tensor:
     valid = ((mask == 0) | (mask == 1)).all()
     message = "mask must be boolean, or hold only 0 and 1: true where observed."
     if torch.compiler.is_compiling() or is_abstract(mask):
-        torch._assert_async(valid, message)
+        torch_compat.assert_in_graph(valid, message)
     elif not valid:
         raise ValueError(message)
     return mask != 0

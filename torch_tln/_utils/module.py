@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+
+from torch_tln._utils.torch_compat import buffer_registry, is_persistent, without_torch_function
 
 Conversion = Callable[[Tensor], Tensor]
 
@@ -49,9 +50,14 @@ class _Placeholder(Tensor):
     def __torch_function__(
         cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        with torch._C.DisableTorchFunctionSubclass():
-            args = tree_map_only(cls, lambda tensor: tensor.as_subclass(Tensor), args)
-            return function(*args, **(kwargs or {}))
+        with without_torch_function():
+            return function(*cls._ordinary(args), **(kwargs or {}))
+
+    @classmethod
+    def _ordinary(cls, argument: Any) -> Any:
+        if type(argument) in (list, tuple):
+            return type(argument)(map(cls._ordinary, argument))
+        return argument.as_subclass(Tensor) if isinstance(argument, cls) else argument
 
     @property
     def shape(self) -> _AnyShape:  # type: ignore[override]
@@ -62,7 +68,7 @@ class Holder(nn.Module):
     """A module whose buffers follow `.to()` and enter the state dict, but not `buffers()`.
 
     That keeps them from being averaged or broadcast, and lets them change shape on loading. Each is
-    a plain attribute, and its name stands in `_buffers` with None, where loaders look for it.
+    a plain attribute, and its name is registered as a buffer of None, where loaders look for it.
     """
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
@@ -70,23 +76,23 @@ class Holder(nn.Module):
         self.__dict__[name] = tensor
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__.get("_buffers", ()) and not isinstance(value, nn.Parameter):
+        if name in buffer_registry(self) and not isinstance(value, nn.Parameter):
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
 
     def __delattr__(self, name: str) -> None:
-        if name in self._buffers:
+        if name in buffer_registry(self):
             del self.__dict__[name]
         super().__delattr__(name)
 
     def saved_buffers(self) -> list[str]:
         """The names of the buffers that are in the state dict."""
-        names = (name for name in self._buffers if name not in self._non_persistent_buffers_set)
+        names = (name for name in buffer_registry(self) if is_persistent(self, name))
         return [name for name in names if getattr(self, name) is not None]
 
     def _apply(self, fn: Conversion, recurse: bool = True) -> Self:
-        for name in self._buffers:
+        for name in buffer_registry(self):
             if (tensor := self.__dict__.get(name)) is not None:
                 device, dtype = destination(fn, tensor)
                 setattr(self, name, fn(tensor) if tensor.is_meta else tensor.to(dtype).to(device))

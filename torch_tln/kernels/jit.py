@@ -17,6 +17,8 @@ from typing import ParamSpec, TypeVar
 import numpy as np
 import torch
 
+from torch_tln._utils.torch_compat import extension_path
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -130,7 +132,7 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int = 1) 
 def _parallel_for() -> Callable[..., int] | None:
     """`torch_parallel_for`, from the stable C interface of the PyTorch that is loaded."""
     try:
-        library = ctypes.CDLL("torch_cpu.dll" if os.name == "nt" else torch._C.__file__)
+        library = ctypes.CDLL("torch_cpu.dll" if os.name == "nt" else extension_path())
         function = library.torch_parallel_for
     except (OSError, AttributeError):
         return None

@@ -1,0 +1,1 @@
+"""Input checks, precision, and adapters to the machinery of PyTorch."""
