@@ -38,9 +38,9 @@ def measure(rank: int, size: int, folder: Path) -> None:
         memory.store(batch[: 0 if rank else None])
     right = (memory(cues) == images[truth]).all(1)
     trim()
-    held, sent = resident("VmRSS") - before, memory.shard.peers.sent
+    held, sent = resident("VmRSS") - before, memory._state.peers.sent
     seconds = statistics.median(once(partial(memory, cues)) for _ in range(5))
-    traffic = (memory.shard.peers.sent - sent) / 5
+    traffic = (memory._state.peers.sent - sent) / 5
     torch.save([held, seconds, traffic, report.share(right)], folder / f"{size}-{rank}")
     dist.destroy_process_group()
 

@@ -9,8 +9,7 @@ from torch_tln.certify import Certificate, Ellipsoid, Failure, certify_equilibri
 from torch_tln.codec import Encoder
 from torch_tln.control import ClosedLoop, Trace
 from torch_tln.dynamics import CSTLN, TLN, Equilibria, Settled, Solver, Status
-from torch_tln.memory import AssociativeMemory, FragileMemoryWarning
-from torch_tln.recall.answers import Entries, Neighbours, Recall
+from torch_tln.memory import AssociativeMemory, Entries, FragileMemoryWarning, Neighbours, Recall
 
 __all__ = [
     "CSTLN",

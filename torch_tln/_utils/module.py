@@ -64,7 +64,13 @@ class _Placeholder(Tensor):
         return _AnyShape(self.size())
 
 
-class Holder(nn.Module):
+def saved_buffers(module: nn.Module) -> list[str]:
+    """The names of the buffers of a `HiddenBuffers` that are in its state dict."""
+    names = (name for name in buffer_registry(module) if is_persistent(module, name))
+    return [name for name in names if getattr(module, name) is not None]
+
+
+class HiddenBuffers(nn.Module):
     """A module whose buffers follow `.to()` and enter the state dict, but not `buffers()`.
 
     That keeps them from being averaged or broadcast, and lets them change shape on loading. Each is
@@ -86,11 +92,6 @@ class Holder(nn.Module):
             del self.__dict__[name]
         super().__delattr__(name)
 
-    def saved_buffers(self) -> list[str]:
-        """The names of the buffers that are in the state dict."""
-        names = (name for name in buffer_registry(self) if is_persistent(self, name))
-        return [name for name in names if getattr(self, name) is not None]
-
     def _apply(self, fn: Conversion, recurse: bool = True) -> Self:
         for name in buffer_registry(self):
             if (tensor := self.__dict__.get(name)) is not None:
@@ -100,12 +101,12 @@ class Holder(nn.Module):
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(state, prefix, keep_vars)
-        for name in self.saved_buffers():
+        for name in saved_buffers(self):
             state[prefix + name] = getattr(self, name).detach().clone()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         """Takes the buffers that are there. Its owner reports those that are missing."""
-        for name in self.saved_buffers():
+        for name in saved_buffers(self):
             if (saved := state.pop(prefix + name, None)) is not None:
                 like = saved if getattr(self, name).is_meta else getattr(self, name)
                 setattr(self, name, saved.detach().to(like.dtype).to(like.device, copy=True))

@@ -47,8 +47,13 @@ def dot_error(length: int, dtype: torch.dtype) -> float:
     return (1 + 2 * unit) ** ((length + 8) / 2) - 1
 
 
-def chunks(count: int, width: int) -> Iterator[slice]:
-    """Slices of `range(count)` whose rows of `width` entries fit in `CHUNK`; at least one."""
+def chunks(count: int, width: int, *, whole: bool = False) -> Iterator[slice]:
+    """Slices of `range(count)` whose rows of `width` entries fit in `CHUNK`; at least one.
+
+    With `whole` there is just one, as an exported graph needs for a batch of any size.
+    """
+    if whole:
+        return iter([slice(None)])
     step = max(1, CHUNK // max(1, width))
     return (slice(start, start + step) for start in range(0, max(1, count), step))
 
@@ -69,6 +74,22 @@ def rows_at(matrix: Tensor, position: Tensor) -> Tensor:
         except (IndexError, RuntimeError):
             pass
     return matrix.index_select(0, position.clamp(min=0)).masked_fill_(position[:, None] < 0, 0)
+
+
+def safe_norm(vectors: Tensor, order: float = 2) -> Tensor:
+    """The norms of float64 vectors [..., d], even where their squares overflow or underflow."""
+    if order != 2 or is_abstract(vectors):
+        return torch.linalg.vector_norm(vectors, order, dim=-1)
+    largest = vectors.abs().amax(-1)
+    factor = torch.ones_like(largest).masked_fill(largest > 2.0**400, 2.0**-600)
+    factor = factor.masked_fill(largest < 2.0**-400, 2.0**600)
+    return (vectors * factor[..., None]).norm(dim=-1) / factor
+
+
+def wait_for(tensor: Tensor) -> None:
+    """Let all work on the tensor's GPU finish. A lock orders threads, but not their streams."""
+    if tensor.is_cuda and not is_abstract(tensor):
+        torch.cuda.synchronize(tensor.device)
 
 
 def unit(vectors: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ later PyTorch that drops one therefore still runs an ordinary recall. Other modu
 the hooks that `nn.Module` leaves to its subclasses, such as `_apply`.
 """
 
+import os
 import pkgutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
@@ -82,6 +83,24 @@ def in_compiled_subgraph() -> bool:
     return tracer is None or tracer().output.current_tracer.parent is not None
 
 
+_register_node = _find("torch.utils._pytree:register_pytree_node", None)
+
+
+def register_result(kind: type) -> None:
+    """Let PyTorch's tree functions reach the tensors of a dataclass, and no other field."""
+
+    def flatten(result: object) -> tuple[list[Tensor], Any]:
+        tensors = {name: part for name, part in vars(result).items() if isinstance(part, Tensor)}
+        others = {name: part for name, part in vars(result).items() if name not in tensors}
+        return list(tensors.values()), (list(tensors), others)
+
+    def unflatten(tensors: Iterable[Any], context: Any) -> object:
+        return kind(**dict(zip(context[0], tensors, strict=True)), **context[1])
+
+    if _register_node is not None:
+        _register_node(kind, flatten, unflatten, serialized_type_name=f"torch_tln.{kind.__name__}")
+
+
 # Autograd.
 
 _graph_task_id = _find("torch._C:_current_graph_task_id", lambda: -1)
@@ -90,6 +109,17 @@ _graph_task_id = _find("torch._C:_current_graph_task_id", lambda: -1)
 def in_backward() -> bool:
     """Whether a backward pass is running in this thread, as when a checkpoint repeats a call."""
     return _graph_task_id() >= 0
+
+
+#: The number that this thread's next autograd node will get.
+next_node_number = _find("torch._C:_autograd._get_sequence_nr", lambda: 0)
+_current_node = _find("torch._C:_current_autograd_node", lambda: None)
+
+
+def current_node() -> tuple[int, str]:
+    """The number and the name of the autograd node that is running; -1 and "" if unknown."""
+    node = _current_node()
+    return (node._sequence_nr(), node.name()) if hasattr(node, "_sequence_nr") else (-1, "")
 
 
 def tensor_version(tensor: Tensor) -> int:
@@ -107,6 +137,8 @@ _pop_mode = _find("torch.utils._python_dispatch:_pop_mode", None)
 
 def allows_tf32(device_type: str) -> bool:
     """Whether the process lets float32 products on this type of device run in TF32 or bfloat16."""
+    if device_type == "cuda" and os.environ.get("NVIDIA_TF32_OVERRIDE", "0") != "0":
+        return True  # NVIDIA's libraries then use TF32, whatever PyTorch asks of them.
     if _fp32_precision is None:  # Before version 2.9, PyTorch has one setting for all devices.
         return torch.get_float32_matmul_precision() != "highest"
     backend = "cuda" if device_type == "cuda" else "mkldnn"
@@ -175,3 +207,8 @@ def is_replica(module: nn.Module) -> bool:
 
 def is_under_fsdp(module: nn.Module) -> bool:
     return module.__dict__.get("_is_fsdp_managed_module", False)
+
+
+def with_children(attributes: dict[str, Any], children: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a module, as its `__getstate__` gives them, with some other submodules."""
+    return attributes | {"_modules": attributes["_modules"] | children}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_tln._utils.numerics import round_down
+from torch_tln._utils.torch_compat import register_result
 from torch_tln._utils.validation import one_of
 from torch_tln.certify import sdp
 from torch_tln.certify.lyapunov import DOMAINS
@@ -16,13 +17,16 @@ from torch_tln.dynamics.cone import useful_shapes
 from torch_tln.dynamics.polytopes import DUAL
 
 
-@dataclass(frozen=True)
+# Lightning moves a dataclass to a device by assigning to a copy, so this one is not frozen.
+@dataclass
 class Certificate:
     """Noise whose norm is below `radius` provably leaves the recalled id at `index`.
 
-    A radius of zero proves nothing. The LP also gives the radii in the `left` and the `right`
-    polytope, of which `radius` is the larger. `reasons` says, by position in the flattened radii,
-    why the SDP certified nothing there.
+    Attributes:
+        radius: One radius [...] for each cue or stored pattern. Zero proves nothing.
+        index: The recalled ids [...], or -1.
+        left, right: For the LP, the radii in the two polytopes, of which `radius` is the larger.
+        reasons: Why the SDP certified nothing, by position in the flattened radii.
     """
 
     radius: Tensor
@@ -31,19 +35,20 @@ class Certificate:
     right: Tensor | None
     reasons: dict[int, str]
 
-    def reshaped(self, lead: tuple[int, ...], index: Tensor) -> "Certificate":
-        flat = {"radius": self.radius, "index": index, "left": self.left, "right": self.right}
-        shaped: dict = {name: row.reshape(lead) for name, row in flat.items() if row is not None}
-        return replace(self, **shaped)
+
+register_result(Certificate)
+
+
+def check_options(method: str, norm: float, domain: str) -> None:
+    one_of("method", method, ("cone", "lp", "sdp", "best"))
+    one_of("norm", norm, DUAL)
+    one_of("domain", domain, DOMAINS)
 
 
 def certify(
     encoder: Encoder, cues: Tensor, attractor: Tensor, method: str, norm: float, domain: str
 ) -> Certificate:
     """For cues [B, d] and the attractors [B] that they should reach, with -1 for none."""
-    one_of("method", method, ("cone", "lp", "sdp", "best"))
-    one_of("norm", norm, DUAL)
-    one_of("domain", domain, DOMAINS)
     if method == "best":
         return _best(encoder, cues, attractor, norm, domain)
     try:
@@ -67,8 +72,7 @@ def _lp(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float) -> Certi
 def _cone(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float) -> Certificate:
     """The larger of the cone's radius and the encoder's own `radii`, as far as each applies.
 
-    Those are the LP's for an affine encoder, whose polytopes reach a little beyond the cone in
-    places, and the exact ones for the nearest encoder.
+    For an affine encoder those are the LP's, whose polytopes reach beyond the cone in places.
     """
     chain, own, radii = encoder.network.chain, attractor.clamp(min=0), []
     if chain.has_cone:

@@ -12,7 +12,7 @@ from torch_tln.codec.completion import complete_from_span
 from torch_tln.codec.encoder import Affine, Encoder
 from torch_tln.codec.modes import WEAK, split_modes
 from torch_tln.dynamics.settling import attractor_of_map
-from torch_tln.search.space import Space
+from torch_tln.search.index import LocalIndex
 
 
 class AffineEncoder(Encoder):
@@ -36,15 +36,15 @@ class AffineEncoder(Encoder):
         self.consolidated = False
         self.register_buffer("trained", self.drive_bias)  # Empty, unless a loader has set it.
 
-    def hold(self, space: Space) -> None:
-        if (space.keys.device, space.keys.dtype) != (self.keys.device, self.keys.dtype):
+    def _hold(self, index: LocalIndex) -> None:
+        if (index.keys.device, index.keys.dtype) != (self.keys.device, self.keys.dtype):
             if self.keys.is_meta:
-                self.drive_weight, self.drive_bias = space.keys[:0], space.keys[:0, 0]
-            self.drive_weight = to_compute_dtype(self.drive_weight, space.keys)
-            self.drive_bias = to_compute_dtype(self.drive_bias, space.keys)
+                self.drive_weight, self.drive_bias = index.keys[:0], index.keys[:0, 0]
+            self.drive_weight = to_compute_dtype(self.drive_weight, index.keys)
+            self.drive_bias = to_compute_dtype(self.drive_bias, index.keys)
             self.trained = placeholder(self.drive_bias.new_empty(0))
             self.reset()
-        super().hold(space)
+        super()._hold(index)
 
     def reset(self) -> None:
         """Drop whatever else was derived from the keys: they were moved, cast or loaded."""

@@ -1,11 +1,12 @@
 """The encoder for any number of patterns."""
 
+from __future__ import annotations
+
 from torch import Tensor
 
-from torch_tln._utils.numerics import rows_at
 from torch_tln._utils.precision import exact_products
-from torch_tln.codec.encoder import Affine, Encoder
-from torch_tln.search.voronoi import voronoi_radius
+from torch_tln.codec.encoder import Encoder
+from torch_tln.search.bisectors import Noise
 
 
 class NearestEncoder(Encoder):
@@ -15,6 +16,14 @@ class NearestEncoder(Encoder):
     integrate, and each radius is at its limit. It is not affine, so the SDP does not apply.
     """
 
+    finds_nearest = True
+
+    @property
+    def keys(self) -> Tensor:  # type: ignore[override]
+        """The stored patterns [M, d], without the holes that forgotten ones leave in the index."""
+        index = self._key_index
+        return index.keys if index.alive is None else index.keys[index.alive]
+
     def forward(self, cues: Tensor) -> Tensor:
         with exact_products(cues.device):
             rows = cues.detach().reshape(-1, cues.shape[-1]).to(self.network.bias.dtype)
@@ -22,18 +31,10 @@ class NearestEncoder(Encoder):
             return self.network.attractors(found.clamp(min=0)) * (found >= 0)[..., None]
 
     def locate(self, cues: Tensor) -> Tensor:
-        return self.space.nearest(cues)
-
-    def complete(self, cues: Tensor, mask: Tensor) -> Tensor:
-        """The key that is nearest on the observed entries, whole: directions cannot be spliced."""
-        return rows_at(self.keys, self.space.k_nearest(cues, 1, mask)[:, 0]).to(cues.dtype)
-
-    def affine(self) -> Affine:
-        raise NotImplementedError(
-            'The nearest encoder is not affine, so the SDP does not apply. Use method="lp", '
-            "whose radii are exact for this encoder."
-        )
+        return self._key_index.positions(self._key_index.search(cues, 1).rows[:, 0])
 
     def radii(self, cues: Tensor, attractor: Tensor, norm: float) -> tuple[Tensor, Tensor]:
-        radius = voronoi_radius(self.space, cues, attractor, norm)
+        index = self._key_index
+        rows = attractor if index.alive is None else index.alive.nonzero()[attractor, 0]
+        radius = index.radius(cues, rows, Noise(norm))
         return radius, radius

@@ -1,9 +1,11 @@
 """The closed loop."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,10 +24,22 @@ from torch_tln.control.trigger import Trigger
 from torch_tln.dynamics import CSTLN, Solver
 from torch_tln.dynamics.solver import SolverLike
 from torch_tln.memory import AssociativeMemory
-from torch_tln.storage.contents import Contents, Rows, picked
-from torch_tln.storage.distributed import gathered
-from torch_tln.storage.labels import Labels
-from torch_tln.storage.layout import require_finite_cues
+from torch_tln.memory.labels import Labels
+from torch_tln.memory.layout import require_finite_cues
+from torch_tln.memory.queries import require_patterns
+from torch_tln.memory.table import Rows
+
+
+class _Lesson(NamedTuple):
+    """The patterns `given` to `learn`, the memory before it, and which of their rows to store."""
+
+    batch: Batch
+    given: Rows
+    ids: Tensor
+    keys: Tensor
+    values: Tensor
+    verdicts: list[Verdict]
+    to_store: list[int]
 
 
 class ClosedLoop(nn.Module):
@@ -35,10 +49,24 @@ class ClosedLoop(nn.Module):
     times more slowly, and the certificates do not cover it. Use it to study the dynamics.
 
     Args:
+        memory: The memory to fill and to recall from.
+        trigger, learning, inference: The modules of `torch_tln.control`; by default new ones.
         generator: The source of the learning controller's noise.
         max_pulses: How often a transition is tried before it is given up.
         solver: The torchdiffeq method and tolerances.
         progress: Whether a long run shows a progress bar.
+
+    Raises:
+        ValueError: If `max_pulses` or `solver` is not valid.
+
+    Example:
+        >>> import torch
+        >>> from torch_tln import AssociativeMemory, ClosedLoop
+        >>> loop = ClosedLoop(AssociativeMemory(4))
+        >>> loop.learn(torch.eye(4)[:2]).stored
+        tensor([True, True])
+        >>> loop.infer([0.9, 0.1, 0.0, 0.1]).index
+        tensor(0)
     """
 
     def __init__(
@@ -85,32 +113,40 @@ class ClosedLoop(nn.Module):
 
         A pattern is familiar, and is not stored, if the trigger finds it similar to a stored one.
         While a process group is up this is collective, as `store` is.
+
+        Args:
+            patterns: [..., *shape].
+            values: [..., *value_shape], if the memory has a `value_shape`.
+            labels: Integers or strings: one for each pattern, or one for all.
+
+        Returns:
+            A `Trace` of the one state, with an entry [...] per pattern.
+
+        Raises:
+            ValueError: For anything that `store` would refuse. Nothing is presented then.
+            RuntimeError: If a transition fails. The patterns before it are stored.
         """
         memory = self.memory
         with detached_mode(memory.device):
-            batch, given, before, verdicts = self._rehearse(patterns, values, labels)
+            batch, given, ids, keys, old_values, verdicts, new = self._plan(
+                patterns, values, labels
+            )
             self._state = self.state
-            recorder = Recorder(self._state)
-            keys, pulses = torch.cat([before.keys, batch.rows]), []
+            recorder, keys, pulses = Recorder(self._state), torch.cat([keys, batch.rows]), []
             try:
                 for row, verdict in enumerate(self._bar(verdicts, "learn")):
                     novel = batch.rows[row] if verdict.novel else None
                     pulses.append(self._present(keys[verdict.stored], novel, recorder))
             finally:  # The patterns whose transitions were made are stored, whatever came after.
-                rows = [row for row in range(len(pulses)) if verdicts[row].exact]
-                made = picked(given, rows)
-                form = len(rows), *memory.bank.layout.value_form
+                rows = [row for row in new if row < len(pulses)]
+                made, form = given.select(rows), (len(rows), *memory._state.layout.value_form)
                 shaped = None if made.values is None else made.values.reshape(form)
                 stored = memory.store(made.keys, shaped, labels=made.labels)
-            ids = torch.cat([before.ids, before.ids.new_empty(len(verdicts))])
-            ids[[len(before) + row for row in rows]] = stored
+            new_ids = ids.new_empty(len(verdicts))
+            new_ids[rows] = stored
             source, counts = [verdict.source for verdict in verdicts], ids.new_tensor(pulses)
-            answer = (
-                ids[source],
-                torch.cat([before.values, given.keys if given.values is None else given.values])[
-                    source
-                ],
-            )
+            new_values = given.keys if given.values is None else given.values
+            answer = torch.cat([ids, new_ids])[source], torch.cat([old_values, new_values])[source]
             miss = torch.full_like(counts, torch.nan, dtype=recorder.gates[0].dtype)
             return self._trace(*recorder.joined(), batch, *answer, counts > 0, counts, miss)
 
@@ -118,6 +154,16 @@ class ClosedLoop(nn.Module):
         """Encode, steer to the target, let go, settle and decode.
 
         The cues run side by side, each from the current state. The last one's end is the new state.
+
+        Args:
+            cues: [..., *shape].
+
+        Returns:
+            A `Trace` with a state [T, ..., n] for each cue.
+
+        Raises:
+            ValueError: If the memory is empty or too large for the controller, or a cue is bad.
+            RuntimeError: If the solve fails.
         """
         memory = self.memory
         with self._reading(cues) as batch:
@@ -129,7 +175,19 @@ class ClosedLoop(nn.Module):
             return self._trace(state, gate, batch, *answer, none > 0, none, episode.miss)
 
     def replay(self, cue: Data, steps: int) -> Trace:
-        """Recall one cue, then walk `steps` attractors on: `steps + 1` patterns in stored order."""
+        """Recall one cue, then walk `steps` attractors on: `steps + 1` patterns in stored order.
+
+        Args:
+            cue: One cue, [*shape].
+            steps: How many later patterns to visit.
+
+        Returns:
+            A `Trace` of the one state, with an entry [steps + 1] per pattern.
+
+        Raises:
+            ValueError: If the cue recalls nothing, or fewer than `steps` patterns follow it.
+            RuntimeError: If a solve or a transition fails.
+        """
         memory = self.memory
         if steps != 0:
             validation.positive_int("steps, unless it is 0,", steps)
@@ -165,37 +223,39 @@ class ClosedLoop(nn.Module):
 
     @contextmanager
     def _reading(self, cues: Data) -> Iterator[Batch]:
-        bank = self.memory.own_bank
-        with bank.lock, detached_mode(bank.layout.device):
-            bank.require_patterns()
-            batch, _ = bank.layout.cues(cues)
+        state = self.memory._state_to_change()
+        with state.read(), detached_mode(state.layout.device):
+            require_patterns(state.table)
+            batch = state.layout.cues(cues)
             require_finite_cues(batch.rows)
             yield batch
 
-    def _rehearse(
-        self, patterns: Data, values: Data | None, labels: Labels | None
-    ) -> tuple[Batch, Rows, Contents, list[Verdict]]:
+    def _plan(self, patterns: Data, values: Data | None, labels: Labels | None) -> _Lesson:
         """Judge each pattern, and refuse at once whatever `store` would refuse in the end."""
-        memory, results = self.memory, []
+        memory, lessons = self.memory, []
 
         def prepare() -> Rows:
-            bank = memory.own_bank
-            batch, given = bank.layout.rows(patterns, values, labels)
-            with bank.lock:
-                before = bank.contents.shared()
-            verdicts = judged(self.trigger, before.keys, batch.rows, memory.capacity)
-            results.append((batch, given, before, verdicts))
-            return picked(given, [row for row, verdict in enumerate(verdicts) if verdict.exact])
+            state = memory._state_to_change()
+            batch, given = state.layout.rows(patterns, values, labels)
+            with state.lock:
+                ids, keys = memory.ids, memory.encoder.keys.clone()
+                old_values = memory.decoder.values.clone()
+            repeats = state.duplicates != "merge"
+            verdicts = judged(self.trigger, keys, batch.rows, memory.capacity)
+            new = [row for row, v in enumerate(verdicts) if v.novel or (v.exact and not repeats)]
+            lessons.append(_Lesson(batch, given, ids, keys, old_values, verdicts, new))
+            return given.select(new)
 
-        memory.own_bank.rehearse(Rows(*gathered(memory, prepare)[0]), memory.capacity)
-        if merged := [row for row, verdict in enumerate(results[0][-1]) if not verdict.exact]:
+        rows = Rows(*memory._gather(prepare)[0])
+        memory._state.dry_run(rows, memory.capacity)
+        if merged := [row for row, verdict in enumerate(lessons[0].verdicts) if not verdict.exact]:
             warnings.warn(
                 f"Patterns {merged} differ from every stored one, but too little to trigger, and "
                 "are not stored. To keep them, raise the trigger's threshold above "
                 f"{self.trigger.threshold}.",
                 stacklevel=3,
             )
-        return results[0]
+        return lessons[0]
 
     def _present(self, keys: Tensor, novel: Tensor | None, recorder: Recorder) -> int:
         """Present a pattern to a chain that holds `keys`, and give the number of pulses.
@@ -278,7 +338,9 @@ class ClosedLoop(nn.Module):
         return int(episode.position)
 
     def _read(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        return self.memory.bank.contents.ids_at(position), self.memory.decoder.read(position)
+        return self.memory.ids[position].where(position >= 0, -1), self.memory.decoder.read(
+            position
+        )
 
     def _trace(
         self,
@@ -289,7 +351,7 @@ class ClosedLoop(nn.Module):
         value: Tensor,
         *details: Tensor,
     ) -> Trace:
-        value = self.memory.bank.layout.shaped(value, batch)
+        value = self.memory._state.layout.shaped(value, batch)
         shaped = (detail.reshape(batch.lead) for detail in details)
         return Trace(times(state), state, gate, index.reshape(batch.lead), value, *shaped)
 

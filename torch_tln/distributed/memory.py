@@ -1,10 +1,13 @@
 """One memory across a process group."""
 
+from __future__ import annotations
+
+import copy
 import os
 import uuid
 import warnings
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,46 +17,46 @@ from torch import Tensor, nn
 
 from torch_tln._utils import validation
 from torch_tln._utils.module import Conversion, destination
-from torch_tln._utils.numerics import cosine
-from torch_tln._utils.precision import detached_mode
+from torch_tln._utils.numerics import chunks
 from torch_tln._utils.tracing import refuse_tracing, uncompiled
-from torch_tln._utils.validation import Batch, Data
 from torch_tln.certify import Certificate
-from torch_tln.distributed import queries
-from torch_tln.distributed.peers import Message, Peers
-from torch_tln.distributed.proofs import Claim, proved, proved_for_all
-from torch_tln.distributed.queries import Query
-from torch_tln.distributed.shard import Shard
-from torch_tln.dynamics import Chain
-from torch_tln.recall.answers import Entries, Neighbours, Recall, labels_or_default, or_default
-from torch_tln.recall.direct import rising
-from torch_tln.storage import parts
-from torch_tln.storage.bank import EMPTY, converted
-from torch_tln.storage.contents import Contents, Rows
-from torch_tln.storage.header import Header, checked_header
-from torch_tln.storage.labels import Labels, kind_of, shaped
-from torch_tln.storage.layout import (
-    DTYPES,
-    Ids,
-    Layout,
-    as_limits,
-    checked_limits,
-    require_finite_cues,
-)
+from torch_tln.distributed.state import ShardedState
+from torch_tln.memory import certification, files, state_dict
+from torch_tln.memory.base import BaseMemory, Reading
+from torch_tln.memory.certification import CertifyOptions
+from torch_tln.memory.collectives import Peers
+from torch_tln.memory.layout import Layout, Query
+from torch_tln.memory.state_dict import Header
+from torch_tln.memory.table import Rows, Update
 
 
-class ShardedMemory(nn.Module):
+class ShardedMemory(BaseMemory):
     """A memory with the nearest encoder, whose rows are spread evenly over a process group.
 
-    It answers as one `AssociativeMemory` would that was given the ranks' input in rank order, and
-    its methods are that class's. All are collective, as are `ids` and `labels`: every rank makes
-    each call, from one thread, with an empty batch if it has nothing. Cues get no gradient.
+    It answers as one `AssociativeMemory` would that was given the ranks' input in rank order. All
+    its methods are collective, as are `ids` and `labels`: every rank makes each call, from one
+    thread, with an empty batch if it has nothing. An error on one rank is raised on all. Each rank
+    brings its own options, except that `certify` without cues needs the same ones everywhere.
 
-    The rows are not in the state dict, of which tools keep one rank's copy. Use `save` and `load`.
+    Cues get no gradient. The rows are not in the state dict, of which tools keep one rank's copy,
+    so use `save` and `load`.
 
     Args:
+        shape, value_shape, metric, capacity, duplicates, device, dtype: As for `AssociativeMemory`.
         group: By default the whole world, which need not be up yet. Without one there is one rank.
+
+    Raises:
+        ValueError: If an argument is not valid.
+
+    Example:
+        >>> from torch_tln.distributed import ShardedMemory
+        >>> memory = ShardedMemory(2)
+        >>> _ = memory.store([[0, 0], [3, 4]])
+        >>> memory.recall([2.5, 4.5]).index
+        tensor(1)
     """
+
+    _state: ShardedState
 
     def __init__(
         self,
@@ -62,223 +65,120 @@ class ShardedMemory(nn.Module):
         value_shape: int | tuple[int, ...] | None = None,
         metric: str = "l2",
         capacity: int | None = None,
-        group: "dist.ProcessGroup | None" = None,
+        duplicates: str = "merge",
+        group: dist.ProcessGroup | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
         capacity = None if capacity is None else validation.positive_int("capacity", capacity)
-        self.shard = Shard(
-            Layout.of(shape, value_shape, metric, device, dtype), capacity, Peers(group)
-        )
+        layout = Layout.of(shape, value_shape, metric, device, dtype)
+        super().__init__(ShardedState(layout, duplicates, capacity, Peers(group)))
 
     def __len__(self) -> int:
-        return len(self.shard)
+        """The number M of patterns on all ranks together. This is not collective."""
+        return len(self._state.table)
 
-    shape = property(lambda self: self.shard.layout.shape)
-    value_shape = property(lambda self: self.shard.layout.value_shape)
-    metric = property(lambda self: self.shard.layout.metric)
-    capacity = property(lambda self: self.shard.capacity)
-    device = property(lambda self: self.shard.layout.device)
-    dtype = property(lambda self: self.shard.layout.dtype)
+    @property
+    def capacity(self) -> int | None:
+        """The most patterns that all ranks hold together."""
+        return self._state.capacity
 
     @property
     def local_ids(self) -> Tensor:
         """The ids of the rows that this rank holds. This is not collective."""
-        return self.shard.contents.ids.clone()
+        table = self._state.local.table
+        return table.without_holes(table.ids).clone()
 
     @property
+    @uncompiled
     def ids(self) -> Tensor:
-        return self.shard.everyones("ids")[0]
-
-    @property
-    def labels(self) -> Tensor | list[str] | None:
-        labels = self.shard.everyones("labels")[1]
-        return shaped(labels, kind_of(labels), (-1,), self.device) if labels else None
-
-    @uncompiled
-    def store(
-        self, patterns: Data, values: Data | None = None, *, labels: Labels | None = None
-    ) -> Tensor:
-        lead: list[int] = []
-
-        def prepare() -> Rows:
-            batch, rows = self.shard.layout.rows(patterns, values, labels)
-            lead.extend(batch.lead)
-            return rows
-
-        with detached_mode(self.device):
-            return self.shard.store(prepare).reshape(lead)
-
-    @uncompiled
-    def update(self, ids: Ids, *, values: Data | None = None, labels: Labels | None = None) -> None:
-        with detached_mode(self.device):
-            self.shard.update(partial(self.shard.layout.changes, ids, values, labels))
-
-    @uncompiled
-    def forget(self, ids: Ids) -> None:
-        with detached_mode(self.device):
-            self.shard.forget(lambda: (self.shard.layout.ids(ids).flatten(),))
-
-    @uncompiled
-    def forward(
-        self,
-        cues: Data,
-        *,
-        mask: Data | None = None,
-        within: Data | float | None = None,
-        default: Data | float | None = None,
-    ) -> Tensor:
-        if self.training and torch.is_grad_enabled() and getattr(cues, "requires_grad", False):
-            warnings.warn(
-                "A ShardedMemory passes no gradient to its cues; detach them.", stacklevel=2
-            )
-        batch, _, ids, rows = self._recall("forward", cues, mask, within, keys=False, values=True)
-        assert rows.values is not None
-        value, found = self.shard.layout.shaped(rows.values, batch), ids.reshape(batch.lead) >= 0
-        return self._agreed(lambda: or_default(value, found, default))
-
-    @uncompiled
-    def recall(
-        self, cues: Data, *, mask: Data | None = None, within: Data | float | None = None
-    ) -> Recall:
-        batch, seen, ids, rows = self._recall("recall", cues, mask, within, keys=True, values=True)
-        assert rows.values is not None
-        keys = rows.keys.to(batch.rows.dtype)
-        similarity = cosine(batch.rows.detach(), keys if seen is None else keys * seen)
-        details = (detail.reshape(batch.lead) for detail in (ids, ids >= 0, similarity))
-        return Recall(self.shard.layout.shaped(rows.values, batch), *details)
-
-    @uncompiled
-    def classify(
-        self,
-        cues: Data,
-        *,
-        mask: Data | None = None,
-        within: Data | float | None = None,
-        default: Any = None,
-    ) -> Any:
-        kind = self.shard.layout.require_labels(len(self))
-        batch, _, ids, rows = self._recall("classify", cues, mask, within, keys=False, values=False)
-        answer = partial(
-            labels_or_default, rows.labels, kind, ids.reshape(batch.lead) >= 0, default
-        )
-        return self._agreed(answer)
-
-    @uncompiled
-    def search(self, cues: Data, k: int, *, mask: Data | None = None) -> Neighbours:
-        batches: list[Batch] = []
-
-        def ask() -> Query:
-            return self._query(batches, cues, mask, torch.inf)._replace(
-                k=validation.positive_int("k", k)
-            )
-
-        with detached_mode(self.device):
-            _, found, _ = queries.nearest(self.shard, ask, "search")
-        results = found.ids, rising(found.distances)
-        return Neighbours(*(result.reshape(*batches[0].lead, k) for result in results))
-
-    @uncompiled
-    def lookup(self, ids: Ids) -> Entries:
-        layout = self.shard.layout
-        rows = self.shard.fetch(lambda: layout.ids(ids).flatten(), True, True, "lookup")
-        assert rows.values is not None
-        lead, kind = layout.ids(ids).shape, layout.label_type
-        label = None if kind is None else shaped(rows.labels or [], kind, lead, layout.device)
-        value = rows.values.reshape((*lead, *layout.value_form)).clone()
-        return Entries(rows.keys.reshape(*lead, *layout.shape), value, label)
-
-    @uncompiled
-    def certify(
-        self,
-        cues: Data | None = None,
-        *,
-        method: str | None = None,
-        norm: float = 2,
-        mask: Data | None = None,
-        within: Data | float | None = None,
-        keep: str = "index",
-    ) -> Certificate:
-        """Without cues, all ranks give the same options, and each gets every pattern's radius."""
-        claim = Claim(method, norm, keep)
-        batches: list[Batch] = []
-
-        def ask(cues: Data) -> Query:
-            claim.check(self.shard)
-            return self._query(batches, cues, mask, within)
-
-        with detached_mode(self.device):
-            if cues is not None:
-                query, ids, everyone = queries.located(self.shard, partial(ask, cues), "certify")
-                radius = proved(self.shard, claim, query, ids, everyone)
-                return claim.certificate(radius, ids).reshaped(batches[0].lead, ids)
-            radius, ids = proved_for_all(self.shard, claim, ask)
-        return claim.certificate(radius, ids)
+        """The ids [M] of all ranks' patterns, oldest first."""
+        with self._state.read("ids"):
+            return self._state.table.all_rows()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a folder that all ranks can see. If any rank fails, an earlier save stays whole."""
-        shard, rank = self.shard, self.shard.peers.rank
-        named = shard.exchange(lambda: (Path(path).expanduser(), uuid.uuid4().hex), "save")
-        (folder, save), layout = named[0], shard.layout
-        if any(other != folder for other, _ in named):
-            raise ValueError(f"The ranks gave different paths. Give all of them {folder}.")
-        form = layout.shape, layout.value_shape, "nearest", shard.capacity
-        header = Header(*form, **vars(Chain()), next_id=shard.next_id, metric=layout.metric)
-        written = shard.exchange(lambda: (parts.write(folder, save, rank, header, shard.contents),))
-        listing = [part for (own,) in written for part in own]
-        self._agreed(
-            lambda: None if rank else parts.commit(folder, save, header, layout.nothing(), listing)
-        )
+        """Write the memory as a folder. If any rank fails, an earlier save stays whole.
+
+        Args:
+            path: The same folder on all ranks, in a file system that they share.
+
+        Raises:
+            ValueError: If the ranks give different paths.
+            OSError: If the folder's parent is missing, or a rank cannot write.
+        """
+        state, peers = self._state, self._state.peers
+        with state.read("save"):
+            named = peers.all_gather((Path(path).expanduser(), uuid.uuid4().hex))
+            (folder, save), header = named[0], self._header()
+            if any(other != folder for other, _ in named):
+                raise ValueError(f"The ranks gave different paths. Give all of them {folder}.")
+            own = files.write_parts(folder, save, peers.rank, header, state.local.table)
+            listing = [part for parts in peers.all_gather(own) for part in parts]
+            if peers.rank == 0:
+                files.commit_parts(folder, save, header, state.layout.no_rows(), listing)
 
     @classmethod
     def load(
         cls,
         path: str | os.PathLike[str],
         *,
-        group: "dist.ProcessGroup | None" = None,
+        group: dist.ProcessGroup | None = None,
         device: torch.device | str | None = None,
     ) -> Self:
-        """Read what any number of ranks saved, or an `AssociativeMemory`'s file."""
-        peers, loaded = Peers(group), []
+        """Read what any number of ranks saved, or the file of an `AssociativeMemory`.
 
-        def read() -> Message:
-            state, counts = parts.read(Path(path).expanduser(), peers.rank, peers.size)
-            header, keys = checked_header(state), state["keys"]
+        Args:
+            path: The same folder or file on all ranks.
+            group, device: As for the constructor.
+
+        Returns:
+            A memory with the saved settings, and an even share of the patterns on each rank.
+
+        Raises:
+            FileNotFoundError: If a rank finds nothing at `path`.
+            ValueError: If a file is damaged, or the memory has not the nearest encoder.
+        """
+        peers = Peers(group)
+        with peers.collective("load", torch.empty(0, device=device).device):
+            entries, counts = files.read_share(Path(path).expanduser(), peers.rank, peers.size)
+            header, dtype = state_dict.checked_header(entries), entries["keys"].dtype
             if header.encoder != "nearest":
                 raise ValueError(
                     f"{path} has the {header.encoder} encoder, and only the nearest one is "
                     "sharded. Load it as an AssociativeMemory, and store its keys here."
                 )
-            options: dict[str, Any] = {
-                name: getattr(header, name) for name in ("value_shape", "metric", "capacity")
-            }
-            memory = cls(header.shape, **options, group=group, device=device, dtype=keys.dtype)
-            values = None if header.value_shape is None else state["values"].to(memory.device)
-            rows = Rows(keys.to(memory.device), values, header.labels)
-            contents = Contents.of(
-                state["ids"].to(memory.device), rows, header.next_id, header.metric
+            memory = cls(header.shape, **header.settings(), group=group, device=device, dtype=dtype)
+            local = memory._state.local
+            with local.transaction():
+                state_dict.restore_table(local, entries, None, assign=False)
+            totals, label_types = zip(
+                *peers.all_gather(((counts, header.next_id), local.table.label_type)), strict=True
             )
-            loaded.append((memory, contents.shared()))  # Its storage may be the mapped file.
-            return (counts, header.next_id), contents.label_type
-
-        with detached_mode(torch.device("cpu")):
-            reports = peers.exchange(read, torch.device("cpu"), "load")
-        if any(report[0] != reports[0][0] for report in reports):
+        if any(other != totals[0] for other in totals):
             raise ValueError(f"The ranks read different memories at {path}. Give all the same one.")
-        (memory, contents), kind = loaded[0], next((kind for _, kind in reports if kind), None)
-        counts, next_id = reports[0][0]
-        memory.shard.take(contents, counts, next_id, kind)
+        memory._state.table.set_totals(
+            counts, header.next_id, next(filter(None, label_types), None)
+        )
         return memory
 
     def get_extra_state(self) -> Tensor:
-        """All that the state dict holds: enough to notice that the rows were not loaded with it."""
-        return torch.tensor(
-            [len(self), self.shard.next_id],
-            device="cpu" if self.device.type == "meta" else self.device,
-        )
+        """Give all that the state dict holds: enough to notice that the rows were not loaded.
+
+        Returns:
+            The number of patterns and the next id, as a tensor [2].
+        """
+        device = "cpu" if self.device.type == "meta" else self.device
+        return torch.tensor([len(self), self._state.table.next_id], device=device)
 
     def set_extra_state(self, state: Tensor) -> None:
+        """Check that a state dict belongs to the rows that this memory holds.
+
+        Args:
+            state: What `get_extra_state` gave.
+
+        Raises:
+            RuntimeError: If it belongs to other rows.
+        """
         if state.tolist() != self.get_extra_state().tolist():
             raise RuntimeError(
                 f"This state dict goes with a ShardedMemory of {int(state[0])} patterns, but does "
@@ -287,56 +187,96 @@ class ShardedMemory(nn.Module):
             )
 
     def extra_repr(self) -> str:
-        here = len(self.shard.contents)
+        """The shape, and how many patterns there are in all and on this rank."""
+        here = len(self._state.local.table)
         return f"shape={self.shape}, stored={len(self)}, here={here}, dtype={self.dtype}"
 
+    def _header(self) -> Header:
+        header = state_dict.header_of(self._state.local, self.capacity)
+        return replace(header, next_id=self._state.table.next_id)
+
+    def _read(self, call: str) -> Reading:
+        refuse_tracing()
+        return Reading(self._state, self._state.read(call))
+
+    def _store(self, prepare: Callable[[], Rows]) -> list[int]:
+        with self._state.transaction("store"):
+            ids, own = self._state.store(prepare())
+            self._warn_of_merging(ids)
+        return ids[own]
+
+    def _update(self, prepare: Callable[[], Update]) -> None:
+        with self._state.transaction("update"):
+            self._state.update(prepare())
+
+    def _forget(self, prepare: Callable[[], tuple[Tensor]]) -> None:
+        with self._state.transaction("forget"):
+            self._state.forget(*prepare())
+
+    def _certify_stored(
+        self, state: ShardedState, query: Query, options: CertifyOptions
+    ) -> Certificate:
+        """Each rank brings its own keys as cues, and all get every pattern's radius."""
+        table, peers = state.local.table, state.peers
+        certification.check_options(state, query, options)
+        given = peers.all_gather((options, [p if p is None else p.tolist() for p in query[1:]]))
+        if any(other != given[0] for other in given):
+            raise ValueError("Without cues the ranks share the work, so give all the same options.")
+        rows, everyone, proofs = table.all_rows(), state.table.all_rows(), []
+        for part in chunks(len(rows), table.keys.shape[1] * peers.size):
+            ids, keys = table.ids_of(rows[part]), table.keys[rows[part]].to(query.cues.dtype)
+            some = query.with_cues(keys, torch.searchsorted(everyone, ids))
+            proof = certification.certify_stored(state, some, ids, options)
+            proofs.append((ids, proof.radius, proof.index))
+        peers.finish()
+        shares = (proof for own in peers.all_gather(proofs) for proof in own)
+        ids, radius, index = map(torch.cat, zip(*shares, strict=True))
+        radius, index = radius[ids.argsort()], index[ids.argsort()]
+        side = None if proof.left is None else radius
+        return Certificate(radius, index, side, side, {})
+
+    def _passes_gradient(self, cues: Tensor) -> bool:
+        if super()._passes_gradient(cues):
+            warnings.warn(
+                "A ShardedMemory passes no gradient to its cues; detach them.", stacklevel=4
+            )
+        return False
+
     def _apply(self, fn: Conversion, recurse: bool = True) -> Self:
-        shard, contents = self.shard, self.shard.contents
-        device, dtype = destination(fn, contents.keys)
-        if (device, dtype) != (self.device, self.dtype):
-            validation.one_of("A memory's dtype", dtype, DTYPES)
-            layout = shard.layout._replace(device=device, dtype=dtype)
-            with detached_mode(device):
-                shard.contents = converted(contents.ids, contents.rows, contents.next_id, layout)
-            shard.layout = layout
+        local = self._state.local
+        with local.transaction():
+            local.convert(*destination(fn, local.table.keys))
         return self
 
-    def _query(
-        self, batches: list[Batch], cues: Data, mask: Data | None, within: Data | float | None
-    ) -> Query:
-        """This rank's checked question. The cues' batch is added to `batches`."""
-        refuse_tracing()
-        batch, seen = self.shard.layout.cues(cues, mask)
-        require_finite_cues(batch.rows)
-        if (limits := as_limits(within)) is not None:
-            limits = checked_limits(limits, len(self))
-        elif len(self) == 0:
-            raise ValueError(EMPTY)
-        batches.append(batch)
-        return Query(batch.rows.detach(), seen, 1 if seen is None else 2, limits)
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy in the same process group."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        with torch.inference_mode(False):
+            nn.Module.__setstate__(twin, copy.deepcopy(super().__getstate__(), memo))
+        return twin
 
-    def _recall(
-        self,
-        call: str,
-        cues: Data,
-        mask: Data | None,
-        within: Data | float | None,
-        keys: bool,
-        values: bool,
-    ) -> tuple[Batch, Tensor | None, Tensor, Rows]:
-        batches: list[Batch] = []
-        with detached_mode(self.device):
-            ask = partial(self._query, batches, cues, mask, within)
-            query, ids, _ = queries.located(self.shard, ask, call)
-            return batches[0], query.mask, ids, self.shard.fetch(lambda: ids, keys, values)
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds this rank's share, and names no internal class."""
+        state, attributes = self._state, super().__getstate__()
+        table = state.local.table
+        entries = state_dict.as_entries(self._header(), self.local_ids, table.get(table.all_rows()))
+        totals = state.table.counts, state.table.next_id, state.table.label_type
+        kept = {name: part for name, part in attributes.items() if name != "_state"}
+        return {
+            "state_dict": entries,
+            "totals": totals,
+            "group": state.peers.group,
+            "attributes": kept,
+        }
 
-    def _agreed(self, work: Callable[[], Any]) -> Any:
-        """What `work` gives on this rank, unless it refuses on any."""
-        results: list[Any] = []
-
-        def run() -> Message:
-            results.append(work())
-            return ()
-
-        self.shard.exchange(run)
-        return results[0]
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        """Build the memory from what `__getstate__` gave."""
+        super().__setstate__(pickled["attributes"])
+        entries = pickled["state_dict"]
+        header, keys = Header.read(entries["header"]), entries["keys"]
+        layout = Layout.of(header.shape, header.value_shape, header.metric, keys.device, keys.dtype)
+        state = ShardedState(layout, header.duplicates, header.capacity, Peers(pickled["group"]))
+        with state.local.transaction():
+            state_dict.restore_table(state.local, entries, None, assign=True)
+        state.table.set_totals(*pickled["totals"])
+        self._state = state

@@ -5,16 +5,19 @@ from typing import Any
 from torch import Tensor
 from torch.distributed.checkpoint import DefaultLoadPlanner, TensorStorageMetadata
 
-from torch_tln.storage.header import ENTRIES
+from torch_tln.memory.state_dict import ENTRIES
 
 
 class LoadPlanner(DefaultLoadPlanner):
     """The default planner, except that each memory's entries take the sizes that were saved.
 
     `dcp.load` fills the tensors of a state dict in place, and a memory's depend on what it holds.
+    Pass it as `dcp.load(state, checkpoint_id=..., planner=LoadPlanner())`. It takes the arguments of
+    `DefaultLoadPlanner`.
     """
 
     def set_up_planner(self, *args: Any, **kwargs: Any) -> None:
+        """Resize the memories' entries. `dcp.load` calls this with the state and its metadata."""
         super().set_up_planner(*args, **kwargs)
         assert self.metadata is not None
         state, saved = self.state_dict, self.metadata.state_dict_metadata

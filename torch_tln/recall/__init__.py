@@ -1,1 +1,1 @@
-"""From checked cues to answers: directly, or as one operator of a compiled graph."""
+"""Keeps the first import path of the result types, which saved results name."""

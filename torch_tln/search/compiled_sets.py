@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_tln import kernels
 from torch_tln._utils.numerics import dot_error
 from torch_tln.kernels import jit
 
@@ -38,8 +39,28 @@ class Search(NamedTuple):
 
 def unmasked(cues: Tensor, keys: Tensor) -> Search | None:
     """The whole search for cues [b, l, d] in keys [b, M, d]. Call it with exact products."""
-    if (loops := _loops(cues, keys)) is None:
+    if not _suits(cues, keys):
         return None
+    return kernels.run("set_search", lambda loops: _unmasked(loops, cues, keys))
+
+
+def winners(
+    cues: Tensor, keys: Tensor, scores: Tensor, lengths: Tensor, squares: Tensor
+) -> Tensor | None:
+    """The rows [b, l], from the parts of a `Search` that PyTorch has computed."""
+    if not _suits(cues, keys):
+        return None
+    arrays = [jit.array(part) for part in (cues, keys, scores, lengths, squares)]
+    found = kernels.run("set_search", lambda loops: _winners(loops, *arrays))
+    return None if found is None else torch.from_numpy(found)
+
+
+def _suits(cues: Tensor, keys: Tensor) -> bool:
+    count = cues.shape[0] * cues.shape[1] * keys.shape[1]
+    return cues.is_cpu and keys.is_cpu and cues.dtype == torch.float32 and count >= COMPILED_FROM
+
+
+def _unmasked(loops: ModuleType, cues: Tensor, keys: Tensor) -> Search | None:
     raw, (count, length, size) = (jit.array(cues), jit.array(keys)), cues.shape
     shapes = (count, size), raw[0].shape, raw[1].shape, (count, length), raw[1].shape[:2]
     centre, q, p, lengths, squares = (np.empty(shape, np.float32) for shape in shapes)
@@ -48,22 +69,6 @@ def unmasked(cues: Tensor, keys: Tensor) -> Search | None:
     scores = product.sub_(torch.from_numpy(squares[:, None]), alpha=0.5).numpy()
     found = _winners(loops, *raw, scores, lengths, squares)
     return None if found is None else Search(centre, q, p, scores, lengths, squares, found)
-
-
-def winners(
-    cues: Tensor, keys: Tensor, scores: Tensor, lengths: Tensor, squares: Tensor
-) -> Tensor | None:
-    """The rows [b, l], from the parts of a `Search` that PyTorch has computed."""
-    if (loops := _loops(cues, keys)) is None:
-        return None
-    found = _winners(loops, *map(jit.array, (cues, keys, scores, lengths, squares)))
-    return None if found is None else torch.from_numpy(found)
-
-
-def _loops(cues: Tensor, keys: Tensor) -> ModuleType | None:
-    count = cues.shape[0] * cues.shape[1] * keys.shape[1]
-    suits = cues.is_cpu and keys.is_cpu and cues.dtype == torch.float32 and count >= COMPILED_FROM
-    return jit.load("torch_tln.search.set_kernel") if suits else None
 
 
 def _winners(loops: ModuleType, *parts: np.ndarray) -> np.ndarray | None:

@@ -1,13 +1,13 @@
 """Exact nearest-neighbour search in a batch of key sets, each with its own cues.
 
-As in `neighbours`, the nearest key has the largest score q·p - |p|²/2, with q and p taken from the
+As in `prefilter`, the nearest key has the largest score q·p - |p|²/2, with q and p taken from the
 keys' mean, and a score's round-off has a known bound. The keys whose scores lie within that bound
-of the best are a cue's *contenders*. Most cues have one, and the others get a second look.
+of the best are a cue's *candidates*. Most cues have one, and the re-ranker decides for the others.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,9 @@ from torch_tln._utils.precision import exact_products
 from torch_tln._utils.torch_compat import is_exporting
 from torch_tln._utils.tracing import is_eager
 from torch_tln.search import compiled_sets
-from torch_tln.search.ranking import among
+from torch_tln.search.export import traceable_search
+from torch_tln.search.metric import L2
+from torch_tln.search.rerank import rerank, without_repeats
 
 #: In place of a row: the cue sees no key.
 NONE = -1
@@ -139,8 +141,8 @@ class Sets:
         scores = torch.bmm(q, self.centred.mT).sub_(self.square, alpha=0.5)
         return Scored(q, torch.linalg.vector_norm(q, dim=2, keepdim=True), scores)
 
-    def contenders(self, scored: Scored) -> Tensor:
-        """Overwrites the scores with one for each contender, or with none if any is not finite.
+    def candidates(self, scored: Scored) -> Tensor:
+        """Overwrites the scores with one for each candidate, or with none if any is not finite.
 
         Each score is off by at most γ (|q| + s / 2) s, where s is the length of the longest key.
         """
@@ -159,120 +161,62 @@ class Sets:
         found = compiled_sets.winners(cues, self.keys, scores, length[..., 0], self.square[:, 0])
         if found is not None:
             return found
-        near = self.contenders(scored)
+        near = self.candidates(scored)
         # NumPy's argmax is vectorised on the CPU, and several times faster than PyTorch's.
         found = torch.from_numpy(near.numpy().argmax(2)) if near.is_cpu else near.argmax(2)
         unsure = near.sum(2).sub_(1).nonzero(as_tuple=True)
         if len(unsure[0]):
-            found[unsure] = self._second_look(cues, hidden, unsure, near[unsure].bool())
+            found[unsure] = self._rerank(cues, hidden, unsure, near[unsure].bool())
         return found
 
-    def _second_look(
-        self, cues: Tensor, hidden: Tensor | None, unsure: tuple[Tensor, ...], near: Tensor
+    def _rerank(
+        self, cues: Tensor, hidden: Tensor | None, unsure: tuple[Tensor, ...], listed: Tensor
     ) -> Tensor:
-        """The rows [U] for the cues at `unsure`, whose contenders are `near` [U, M]."""
-        own, points, count = unsure[0], cues[unsure], near.shape[1]
-        found, lost = torch.full_like(own, NONE), ~near.any(1, keepdim=True)
-        if lost.any():
-            seen = lost if hidden is None else ~hidden.expand(*cues.shape[:2], count)[unsure]
-            flawed = ~self.keys.isfinite().all(2)
-            broken = (seen & flawed[own]).any(1) | ~points.isfinite().all(1)
-            near = (near | (lost & seen)) & ~broken[:, None]
+        """The rows [U] for the cues at `unsure`, whose candidates are `listed` [U, M]."""
+        sets, points, count = unsure[0], cues[unsure], listed.shape[1]
+        found, unbounded = torch.full_like(sets, NONE), ~listed.any(1, keepdim=True)
+        if (
+            unbounded.any()
+        ):  # Their scores are not finite, so each key that they see is a candidate.
+            seen = unbounded if hidden is None else ~hidden.expand(*cues.shape[:2], count)[unsure]
+            broken = (seen & ~self.keys.isfinite().all(2)[sets]).any(1) | ~points.isfinite().all(1)
+            listed = (listed | (unbounded & seen)) & ~broken[:, None]
             found.masked_fill_(broken, BROKEN)
-        # Comparing a cue with a key on its own is slow, so two cheaper steps thin a crowd out.
-        crowd = max(1024, cues.shape[0] * cues.shape[1] // 2)
-        if near.count_nonzero() > crowd:
-            near = _first_of_kind(near, self._kinds[own])
-            if near.count_nonzero() > crowd + len(own) and cues.dtype != torch.float64:
-                unseen = hidden if hidden is None else hidden.to(self._wide.keys.device)
-                finer = self._wide.contenders(self._wide.scored(to_float64(cues)).without(unseen))
-                finer = finer.bool().to(near.device)[unsure]
-                near &= finer | ~finer.any(1, keepdim=True)
-        winner = _closest(points, self.keys.flatten(0, 1), own * count, near)
-        return torch.where(winner < count, winner, found)
+        # Comparing a cue with a key on its own is slow, so two cheaper steps come first.
+        many = max(1024, cues.shape[0] * cues.shape[1] // 2)
+        if listed.count_nonzero() > many:
+            listed = without_repeats(listed, self.keys, sets, 1)
+            if listed.count_nonzero() > many + len(sets) and cues.dtype != torch.float64:
+                wide = self._in_float64
+                scored = wide.scored(to_float64(cues))
+                scored.without(hidden if hidden is None else hidden.to(wide.keys.device))
+                finer = wide.candidates(scored).bool().to(listed.device)[unsure]
+                listed &= finer | ~finer.any(1, keepdim=True)
+        counts = listed.sum(1)
+        found = torch.where(counts > 0, listed.byte().argmax(1), found)
+        if len(tied := (counts > 1).nonzero()[:, 0]):
+            first = sets[tied, None] * count
+            rows = first + torch.arange(count, device=first.device)
+            winner = rerank(L2, points[tied], self.keys.flatten(0, 1), rows, listed[tied], 1)
+            found[tied] = (winner - first)[:, 0]
+        return found
 
     @cached_property
-    def _wide(self) -> "Sets":
+    def _in_float64(self) -> "Sets":
         keys = to_float64(self.keys)
         return Sets(keys, None if self.padding is None else self.padding.to(keys.device))
 
-    @cached_property
-    def _kinds(self) -> Tensor:
-        """[b, M]: a number below M that only equal keys share, and that nearly all of them do."""
-        keys = self.keys
-        weights = torch.arange(1, keys.shape[2] + 1, device=keys.device, dtype=keys.dtype).sqrt()
-        order = (self.centred * weights.sin()).sum(2).argsort(1)
-        ranked = keys[torch.arange(len(keys), device=keys.device)[:, None], order]
-        starts = (ranked[:, 1:] - ranked[:, :-1]).abs_().amax(2) != 0
-        return torch.zeros_like(order).scatter_(1, order[:, 1:], starts.cumsum(1))
-
-
-def _first_of_kind(near: Tensor, kinds: Tensor) -> Tensor:
-    """`near` [U, M] without the keys that repeat an earlier one in it."""
-    count = near.shape[1]
-    priority = torch.arange(count, 0, -1, device=near.device, dtype=torch.int32) * near
-    best = torch.zeros_like(priority).scatter_reduce_(1, kinds, priority, "amax")
-    return near & (best.gather(1, kinds) == priority)
-
-
-def _closest(cues: Tensor, keys: Tensor, start: Tensor, near: Tensor) -> Tensor:
-    """For each cue [U, d], the j with `near`[j] for which keys[start + j] is nearest; M for none.
-
-    Squared distances in float64 decide, and `ranking` does where they cannot tell two keys apart.
-    """
-    (count, size), (cue, column) = (near.shape[1], cues.shape[1]), near.nonzero(as_tuple=True)
-    row, parts = start[cue] + column, list(chunks(len(cue), 8 * size))
-    gaps = (to_float64(keys[row[part]]) - to_float64(cues[cue[part]]) for part in parts)
-    square = torch.cat([gap.square_().sum(1) for gap in gaps])
-    owner = cue.to(square.device)
-    least = square.new_full((len(cues),), torch.inf).scatter_reduce_(0, owner, square, "amin")
-    ceiling = (
-        least * (1 + 4 * dot_error(size, square.dtype)) + size * torch.finfo(square.dtype).tiny
-    )
-    tied = (square <= ceiling[owner]).to(cue.device)
-    cue, column, row = cue[tied], column[tied], row[tied]
-    found = torch.full_like(start, count).scatter_reduce_(0, cue, column, "amin")
-    leader = (start + found)[cue]
-    if torch.equal(row, leader):
-        return found
-    differs = torch.cat([(keys[row[part]] != keys[leader[part]]).any(1) for part in parts])
-    if len(close := cue[differs].unique()):
-        rivals = torch.zeros_like(near).index_put_((cue, column), differs | (row == leader))
-        rows = start[close, None] + torch.arange(count, device=near.device)
-        points, keys = _within_range(cues[close], keys, rows, rivals[close])
-        found[close] = among(points, keys, rows, rivals[close], 1)[:, 0] - start[close]
-    return found
-
-
-def _within_range(cues: Tensor, keys: Tensor, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """Float64 cues and keys, shrunk by a power of two if the squares of those used overflow."""
-    if keys.dtype != torch.float64:
-        return cues, keys
-    idle = torch.ones_like(keys[:, :1], dtype=torch.bool).index_fill_(0, rows[used], False)
-    keys = keys.masked_fill(idle, 0)
-    factor = 2.0**-540 if cues.abs().max().maximum(keys.abs().max()) > 2.0**480 else 1.0
-    return cues * factor, keys * factor
-
 
 def _traceable(cues: Tensor, keys: Tensor, hidden: Tensor | None) -> Tensor:
-    """The search without a branch on the data, for export: every score in float64.
-
-    There is no second look, so the first contender wins.
-    """
+    """`traceable_search`, in which a key that is hidden or not finite affects no other cue."""
     dtype = torch.float64 if has_float64(cues.device) else cues.dtype
     q, p = cues.to(dtype), keys.to(dtype)
     flawed = (p - p).sum(-1)[..., None, :].isnan()
     hidden = torch.zeros_like(flawed) if hidden is None else hidden
     used = (~(flawed | hidden.all(-2, keepdim=True))).transpose(-1, -2)
     p = torch.where(used, p, 0)
-    origin = (p * (used.long().cumsum(-2) == 1)).sum(-2, keepdim=True)
-    q, p = q - origin, p - origin
-    square = (p * p).sum(-1)[..., None, :]
-    # ONNX Runtime 1.22 would fuse a transpose with a product, and has no float64 kernel for that.
-    scores = (torch.einsum("...ld,...md->...lm", q, p) - square / 2).masked_fill(hidden, -torch.inf)
-    error = 4 * torch.finfo(dtype).eps * (((q * q).sum(-1, keepdim=True) * square).sqrt() + square)
-    floor = (scores - error).max(-1, keepdim=True).values
-    found = (scores + error >= floor).int().argmax(-1).masked_fill(hidden.all(-1), NONE)
+    first_used = (p * (used.long().cumsum(-2) == 1)).sum(-2, keepdim=True)
+    found = traceable_search(L2, q, [(p, hidden)], first_used, 1)[..., 0]
     return found.masked_fill((flawed & ~hidden).any(-1) | (q - q).sum(-1).isnan(), BROKEN)
 
 
@@ -289,7 +233,7 @@ def _shape(cues: Tensor, *others: object) -> Tensor:
 
 @_operator.register_vmap
 def _mapped(
-    info: "torch._functorch.autograd_function.VmapInfo",
+    info: Any,
     dims: tuple[int | None, ...],
     cues: Tensor,
     keys: Tensor,

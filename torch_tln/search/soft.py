@@ -6,6 +6,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_tln._utils.numerics import chunks
 from torch_tln._utils.torch_compat import in_transform
+from torch_tln.search.filter import Filter
+from torch_tln.search.metric import mask_rows
 
 
 def normalised(cues: Tensor, keys: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,16 +50,23 @@ def straight_through(hard: Tensor, soft: Tensor) -> Tensor:
     return hard - (soft.detach() - soft).to(hard.dtype)
 
 
-def soft_recall(cues: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None) -> Tensor:
-    """The softmax mixture [B, v] of a memory's values, never holding all cues × keys at once."""
-    # Both end up as copies, so a later `store` cannot change what the backward pass reads.
+def soft_recall(
+    cues: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None, allowed: Filter
+) -> Tensor:
+    """The softmax mixture [B, v] of the `allowed` values, never holding all cues × keys at once."""
+    # All end up as copies, so a later change cannot reach what the backward pass reads.
     keys, values = keys.to(cues.dtype), values.to(cues.dtype, copy=True)
     valid = torch.ones_like(keys[:, 0])
+    if allowed.visible is not None:
+        valid, allowed = valid * allowed.visible, allowed._replace(visible=allowed.visible.clone())
     cues, keys = normalised(cues, keys, valid)
 
     def mixture(part: slice) -> Tensor:
-        seen = None if mask is None else (mask if len(mask) == 1 else mask[part]).to(cues.dtype)
-        return nearness(cues[part], keys, valid, seen).softmax(1) @ values
+        seen = mask_rows(mask, part)
+        logits = nearness(cues[part], keys, valid, None if seen is None else seen.to(cues.dtype))
+        if (hidden := allowed.for_cues(part).hidden(0, len(keys))) is not None:
+            logits = logits.masked_fill(hidden, torch.finfo(logits.dtype).min)
+        return logits.softmax(1) @ values
 
     parts = list(chunks(len(cues), len(keys)))
     if len(parts) == 1 or in_transform():  # `torch.func` allows no checkpoints.

@@ -1,0 +1,483 @@
+"""The compiled loops of the byte prefilter: encoding vectors, and the search itself.
+
+A vector x, less the keys' centre, is written as `step` × integer codes + a remainder of length
+`error`. For a cue q and a key p so written, the Cauchy-Schwarz inequality gives
+
+    q·p ≤ step(q) step(p) codes(q)·codes(p) + error(q) length(p) + length(q) error(p),
+
+where `length` bounds the vector both before and after its rounding. The product of the codes is
+exact, and is nearly all the work. A key is read in full only if this bound on its score
+q·p - |p|²/2 reaches the scores of the best keys so far.
+
+The products use AVX2's `vpmaddubsw`, which multiplies unsigned by signed bytes and adds them in
+pairs to 16 bits. Keys take the unsigned side, with 128 added. The codes are chosen so that the sums
+can stay in 16 bits for a whole span of dimensions, which halves the multiplications.
+
+Rows of numbers arrive as raw bytes, so that one compilation serves every dtype.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.registry import cpu_target
+from numba.core.typing import Signature
+from numba.extending import intrinsic
+
+from torch_tln.kernels.jit import helper, kernel
+
+#: Keys whose codes are interleaved in one panel, and the cues that meet a panel at a time.
+PANEL, TOGETHER = 16, 4
+#: Dimensions that are summed in 16 bits. Alternate pairs of them go to two separate sums.
+SPAN = 64
+#: The codes in one such sum have at most this length, so the sum is at most 181² < 2¹⁵.
+LENGTH = 181
+#: The largest codes. A pair of products is at most 2 × 255 × 64 < 2¹⁵, so it cannot saturate.
+KEY_LIMIT, CUE_LIMIT = 127.0, 64.0
+#: Keys whose products are held at once, and those of them that share one highest bound, or peak.
+SLAB, GROUP = 2048, 64
+#: Float64 can square vectors whose largest entry is within this factor of one.
+RANGE = 1e100
+#: The rows of the table of what is known about each vector.
+STEP, ERROR, REACH, HALF_SQUARE = range(4)
+#: Sums may be taken in any order, which every bound here allows for.
+ANY_ORDER = {"reassoc", "contract", "nsz"}
+#: The inner functions allocate nothing, so they are spared counting references to their arrays.
+inner = partial(helper, _nrt=False)
+
+#: The columns of a key's entry in a cue's list of candidates.
+ROW, LOWER, UPPER = range(3)
+
+
+@cache
+def supported() -> bool:
+    """Whether Numba compiles for a processor with AVX2."""
+    return "+avx2" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
+@intrinsic
+def _multiply(
+    context: object, panel: types.Array, cues: types.Array, starts: types.Array, out: types.Array
+) -> tuple[Signature, Callable[..., None]]:
+    """The products of a panel's codes with those of a few cues, as LLVM vector instructions.
+
+    `panel` is [quads, PANEL] and `cues` [quads, TOGETHER], where a quad is four codes in a uint32.
+    A span's two sums begin at `starts` [spans, TOGETHER], which cancels the keys' 128. They may
+    wrap around on the way, since they end in range. `out` is [TOGETHER, at least PANEL], of int32.
+    """
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> None:
+        panel, cues, starts, out = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args, values, strict=True)
+        )
+        index, word = ir.IntType(64), ir.IntType(32)
+        octets, shorts, words = (ir.VectorType(ir.IntType(n), 256 // n) for n in (8, 16, 32))
+        tile = [(cue, part) for cue in range(TOGETHER) for part in range(PANEL // 8)]
+
+        def call(name: str, result: ir.Type, a: ir.Value, b: ir.Value) -> ir.Value:
+            kind = ir.FunctionType(result, [a.type, b.type])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b])
+
+        def at(data: ir.Value, kind: ir.Type, row: ir.Value, width: int, column: int) -> ir.Value:
+            offset = builder.add(builder.mul(row, index(width)), index(column))
+            return builder.gep(builder.bitcast(data, kind.as_pointer()), [offset])
+
+        def repeated(data: ir.Value, row: ir.Value, cue: int, kind: ir.Type) -> ir.Value:
+            four = builder.load(at(data, word, row, TOGETHER, cue), align=1)
+            vector = builder.insert_element(words(None), four, word(0))
+            return builder.bitcast(builder.shuffle_vector(vector, vector, words(None)), kind)
+
+        def prefetch(address: ir.Value) -> None:
+            pointer = builder.bitcast(address, cgutils.voidptr_t)
+            kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            builder.call(function, [pointer, word(0), word(2), word(1)])
+
+        totals = {place: cgutils.alloca_once_value(builder, words(None)) for place in tile}
+        sums = {place: cgutils.alloca_once(builder, shorts) for place in tile}
+        quads, per_span = builder.extract_value(panel.shape, 0), index(SPAN // 4)
+        with cgutils.for_range(builder, builder.extract_value(starts.shape, 0)) as span:
+            for cue, part in tile:
+                builder.store(repeated(starts.data, span.index, cue, shorts), sums[cue, part])
+            first = builder.mul(span.index, per_span)
+            last = builder.add(first, per_span)
+            last = builder.select(builder.icmp_signed("<", last, quads), last, quads)
+            with cgutils.for_range(builder, last, start=first) as quad:
+                # The next panel is fetched meanwhile. To ask for one past the last does no harm.
+                prefetch(at(panel.data, octets, builder.add(quad.index, quads), PANEL // 8, 0))
+                for cue, part in tile:
+                    keys = builder.load(
+                        at(panel.data, octets, quad.index, PANEL // 8, part), align=1
+                    )
+                    codes = repeated(cues.data, quad.index, cue, octets)
+                    pairs = call("llvm.x86.avx2.pmadd.ub.sw", shorts, keys, codes)
+                    builder.store(
+                        builder.add(builder.load(sums[cue, part]), pairs), sums[cue, part]
+                    )
+            for place in tile:
+                wide = call(
+                    "llvm.x86.avx2.pmadd.wd", words, builder.load(sums[place]), shorts([1] * 16)
+                )
+                builder.store(builder.add(builder.load(totals[place]), wide), totals[place])
+        for cue, part in tile:
+            row = builder.mul(builder.extract_value(out.strides, 0), index(cue))
+            target = at(out.data, ir.IntType(8), row, 1, 32 * part)
+            total = builder.load(totals[cue, part])
+            builder.store(total, builder.bitcast(target, words.as_pointer()), align=1)
+
+    return types.void(panel, cues, starts, out), generate
+
+
+@intrinsic
+def _larger(
+    context: object, a: types.Float, b: types.Float
+) -> tuple[Signature, Callable[..., ir.Value]]:
+    """`max(a, b)` where neither is NaN. Unlike Numba's own, it lets a loop be vectorised."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 2)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.maxnum.f64")
+        return builder.call(function, values, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+@inner()
+def _read(raw: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:
+    """A row of raw bytes as float64. `halves` lists the value of every 16-bit number."""
+    if len(raw) == 4 * len(out):
+        singles = raw.view(np.float32)
+        for i in range(len(out)):
+            out[i] = singles[i]
+    elif len(raw) == 8 * len(out):
+        doubles = raw.view(np.float64)
+        for i in range(len(out)):
+            out[i] = doubles[i]
+    else:
+        numbers = raw.view(np.uint16)
+        for i in range(len(out)):
+            out[i] = halves[numbers[i]]
+
+
+@inner()
+def _round_off(size: int) -> float:
+    """Several times the relative error of a float64 sum of `size` products."""
+    return (size + 16) * 2.0**-50
+
+
+@inner(fastmath=ANY_ORDER)
+def _quantise(
+    vector: np.ndarray,
+    centre: np.ndarray,
+    limit: float,
+    x: np.ndarray,
+    codes: np.ndarray,
+    terms: np.ndarray,
+) -> bool:
+    """Fill x = vector - centre, its `codes` and its `terms`.
+
+    x and the codes are padded to whole spans. False if x is too large or small for the bounds.
+    """
+    largest = square = heaviest = 0.0
+    for i in range(len(centre)):
+        x[i] = _minus(vector[i], centre[i])
+        largest = _larger(largest, abs(x[i]))
+    if largest > RANGE or 0 < largest < 1 / RANGE:
+        return False
+    for span in range(len(x) // SPAN):
+        part, even, odd = x[span * SPAN :], 0.0, 0.0
+        for quad in range(SPAN // 4):
+            even += part[4 * quad] ** 2 + part[4 * quad + 1] ** 2
+            odd += part[4 * quad + 2] ** 2 + part[4 * quad + 3] ** 2
+        heaviest = _larger(heaviest, _larger(even, odd))
+        square += even + odd
+    # Rounding SPAN / 2 entries by a half each lengthens them by at most √(SPAN / 8) < 3.
+    step = _larger(largest / limit, math.sqrt(heaviest) / (LENGTH - 3))
+    inverse, missed = 1 / step if step > 0 else 0.0, 0.0
+    for i in range(len(x)):
+        code = np.rint(x[i] * inverse)
+        codes[i] = np.int32(code)
+        missed += (x[i] - step * code) ** 2
+    slack, length = _round_off(len(x)), math.sqrt(square)
+    error = math.sqrt(missed) + 2 * slack * length
+    terms[STEP], terms[ERROR], terms[REACH] = step, error, length + error
+    terms[HALF_SQUARE] = square / 2 * (1 - 2 * slack)
+    return True
+
+
+@kernel()
+def encode_keys(
+    keys: np.ndarray,
+    halves: np.ndarray,
+    centre: np.ndarray,
+    slots: np.ndarray,
+    panels: np.ndarray,
+    terms: np.ndarray,
+) -> bool:
+    """Write `keys` into their `slots`. False if one of them is out of range.
+
+    `panels` is [slots / PANEL, quads, PANEL], with four codes to a uint32. `terms` is [4, slots].
+    """
+    padded = -(-len(centre) // SPAN) * SPAN
+    x, codes, own = np.zeros(padded), np.zeros(padded, np.int8), np.zeros(4)
+    key, quads = np.zeros(len(centre)), codes.view(np.uint32)
+    for row in range(len(keys)):
+        _read(keys[row], halves, key)
+        if not _quantise(key, centre, KEY_LIMIT, x, codes, own):
+            return False
+        panel, lane = divmod(slots[row], PANEL)
+        for quad in range(panels.shape[1]):
+            panels[panel, quad, lane] = quads[quad] ^ 0x80808080  # adds 128 to each byte
+        for term in range(4):
+            terms[term, slots[row]] = own[term]
+    return True
+
+
+@inner()
+def _pack_cue(codes: np.ndarray, lane: int, quads: np.ndarray, starts: np.ndarray) -> None:
+    """Put one cue's codes where `_multiply` reads them."""
+    fours = codes.view(np.uint32)
+    for quad in range(len(quads)):
+        quads[quad, lane] = fours[quad]
+    for span in range(len(starts)):
+        even = odd = 0
+        for i in range(span * SPAN, (span + 1) * SPAN, 4):
+            even += codes[i] + codes[i + 1]
+            odd += codes[i + 2] + codes[i + 3]
+        starts[span, lane] = (-128 * even & 0xFFFF) | (-128 * odd & 0xFFFF) << 16
+
+
+@inner(fastmath={"contract"})
+def _bound(
+    products: np.ndarray,
+    cue: np.ndarray,
+    terms: np.ndarray,
+    first: int,
+    half_squares: np.ndarray,
+    bounds: np.ndarray,
+) -> None:
+    """The bounds on one cue's scores, for the slots from `first` on."""
+    steps, errors = terms[STEP, first:], terms[ERROR, first:]
+    reaches = terms[REACH, first:]
+    step, error, reach = cue[STEP], cue[ERROR], cue[REACH]
+    for i in range(len(bounds)):
+        estimate = step * steps[i] * products[i] - half_squares[i]
+        bounds[i] = estimate + error * reaches[i] + reach * errors[i]
+
+
+@inner()
+def _highest(values: np.ndarray, start: int, count: int) -> float:
+    """An unsigned index needs no test for being negative, which would slow the loop."""
+    highest = -np.inf
+    for i in range(count):
+        highest = _larger(highest, values[np.uint64(start + i)])
+    return highest
+
+
+@inner()
+def _find(values: np.ndarray, start: int, value: float) -> int:
+    while values[np.uint64(start)] != value:
+        start += 1
+    return start
+
+
+@inner(fastmath=False)
+def _minus(a: float, b: float) -> float:
+    """A difference that is taken as written, even in a loop whose sums may be reordered."""
+    return np.float64(a) - b
+
+
+@inner(fastmath=ANY_ORDER)
+def _moments(p: np.ndarray, centre: np.ndarray, centred_cue: np.ndarray) -> tuple[float, float]:
+    """q·p and |p|², both taken from the centre."""
+    product = square = 0.0
+    for i in range(len(centre)):
+        entry = _minus(p[i], centre[i])
+        product += entry * centred_cue[i]
+        square += entry * entry
+    return product, square
+
+
+@inner()
+def _score_bounds(
+    key: np.ndarray,
+    halves: np.ndarray,
+    centre: np.ndarray,
+    cue: np.ndarray,
+    reach: float,
+    work: np.ndarray,
+) -> tuple[float, float]:
+    """Read a raw key in full. `cue` is taken from the centre, and `reach` bounds its length."""
+    if len(key) == 4 * len(centre):  # The usual dtype is spared a copy.
+        product, square = _moments(key.view(np.float32), centre, cue)
+    else:
+        _read(key, halves, work)
+        product, square = _moments(work, centre, cue)
+    score = product - square / 2
+    error = _round_off(len(centre)) * (square + reach * math.sqrt(square))
+    return score - error, score + error
+
+
+@inner()
+def _raise_floor(heap: np.ndarray, lower: float) -> None:
+    """Keep the highest lower bounds in a heap. Its root is the least of them, the *floor*."""
+    if lower <= heap[0]:
+        return
+    at = 0
+    while 2 * at + 1 < len(heap):
+        child = 2 * at + 1
+        if child + 1 < len(heap) and heap[child + 1] < heap[child]:
+            child += 1
+        if heap[child] >= lower:
+            break
+        heap[at] = heap[child]
+        at = child
+    heap[at] = lower
+
+
+@inner()
+def _prune(entries: np.ndarray, count: int, floor: float) -> int:
+    """Keep those of the first `count` entries that can reach the floor, and give their number."""
+    kept = 0
+    for at in range(count):
+        if entries[at, UPPER] >= floor:
+            for column in range(3):
+                entries[kept, column] = entries[at, column]
+            kept += 1
+    return kept
+
+
+@inner()
+def _take_highest(bounds: np.ndarray, peaks: np.ndarray, floor: float) -> int:
+    """Strike out the highest bound and give its place, or -1 if none reaches the `floor`."""
+    peak = _highest(peaks, 0, len(peaks))
+    if peak < floor or peak == -np.inf:
+        return -1
+    group = _find(peaks, 0, peak)
+    at = _find(bounds, group * GROUP, peak)
+    bounds[at] = -np.inf
+    peaks[group] = _highest(bounds, group * GROUP, GROUP)
+    return at
+
+
+@kernel()
+def scan(
+    cues: np.ndarray,
+    exclude: np.ndarray,
+    keys: np.ndarray,
+    visible: np.ndarray,
+    halves: np.ndarray,
+    centre: np.ndarray,
+    first: int,
+    panels: np.ndarray,
+    terms: np.ndarray,
+    begin: int,
+    end: int,
+    slack: float,
+    budgets: np.ndarray,
+    floors: np.ndarray,
+    counts: np.ndarray,
+    entries: np.ndarray,
+) -> None:
+    """Add those of keys[begin:end] that may be among the k nearest to `entries` [B, W, 3].
+
+    `counts` [B] says how many entries each cue has, and `floors` [B, k] holds the heaps of their
+    lower bounds, which start as -∞. Every bound is widened by `slack`. Keys do not count if they
+    are in a cue's row of `exclude`, or false in `visible` unless that is empty.
+
+    keys[0] is in slot `first`. Each key that a cue reads in full is taken off its entry of
+    `budgets` [B]. A cue whose budget ends below zero, as when it is out of range or its
+    list is full, has no answer.
+    """
+    count, size = len(cues), len(centre)
+    quartets, spans = -(-count // TOGETHER), -(-size // SPAN)
+    quads = np.zeros((quartets, panels.shape[1], TOGETHER), np.uint32)
+    starts = np.zeros((quartets, spans, TOGETHER), np.uint32)
+    centred, own = np.zeros((count, spans * SPAN)), np.zeros((count, 4))
+    work, codes = np.zeros(size), np.zeros(spans * SPAN, np.int8)
+    for cue in range(count):
+        _read(cues[cue], halves, work)
+        if _quantise(work, centre, CUE_LIMIT, centred[cue], codes, own[cue]):
+            _pack_cue(codes, cue % TOGETHER, quads[cue // TOGETHER], starts[cue // TOGETHER])
+        else:
+            budgets[cue] = -1
+
+    products = np.empty((quartets, TOGETHER, SLAB + PANEL), np.int32)
+    bounds, half_squares, peaks = np.zeros(SLAB), np.zeros(SLAB), np.zeros(SLAB // GROUP)
+    for row in range(begin - (first + begin) % PANEL, end, SLAB):
+        width = min(SLAB, end - row)
+        for column in range(0, width, PANEL):
+            panel = panels[(first + row + column) // PANEL]
+            for quartet in range(quartets):
+                _multiply(panel, quads[quartet], starts[quartet], products[quartet, :, column:])
+        for at in range(width):
+            counted = row + at >= begin and (len(visible) == 0 or visible[row + at])
+            half_squares[at] = terms[HALF_SQUARE, first + row + at] if counted else np.inf
+        for cue in range(count):
+            quartet, lane = divmod(cue, TOGETHER)
+            _bound(
+                products[quartet, lane], own[cue], terms, first + row, half_squares, bounds[:width]
+            )
+            for at in range(width, SLAB):
+                bounds[at] = -np.inf
+            for excluded in exclude[cue]:
+                if 0 <= excluded - row < width:
+                    bounds[excluded - row] = -np.inf
+            for group in range(len(peaks)):
+                peaks[group] = _highest(bounds, group * GROUP, GROUP)
+            heap, listed, filled = floors[cue], entries[cue], counts[cue]
+            while budgets[cue] >= 0:
+                at = _take_highest(bounds, peaks, heap[0] - slack)
+                if at < 0:
+                    break
+                lower, upper = _score_bounds(
+                    keys[row + at], halves, centre, centred[cue], own[cue, REACH], work
+                )
+                _raise_floor(heap, lower - slack)
+                listed[filled, ROW], listed[filled, LOWER] = row + at, lower - slack
+                listed[filled, UPPER] = upper + slack
+                filled += 1
+                if filled == len(listed):
+                    filled = _prune(listed, filled, heap[0])
+                budgets[cue] = -1 if filled == len(listed) else budgets[cue] - 1
+            counts[cue] = _prune(listed, filled, heap[0])
+
+
+@kernel()
+def gather(
+    budgets: np.ndarray,
+    counts: np.ndarray,
+    entries: np.ndarray,
+    rows: np.ndarray,
+    bounds: np.ndarray,
+) -> None:
+    """Join the results of several scans, whose first dimension is the scan, into a `Shortlist`.
+
+    `rows` is [B, W], and `bounds` [2, B, W] takes the lower and the upper ones. A scan finds its
+    keys nearly in order, which suits an insertion sort.
+    """
+    for cue in range(len(rows)):
+        row, lower, upper, filled = rows[cue], bounds[0, cue], bounds[1, cue], 0
+        for at in range(len(row)):
+            row[at], lower[at], upper[at] = -1, -np.inf, -np.inf
+        for part in range(len(entries)):
+            for number in range(counts[part, cue]):
+                entry, at = entries[part, cue, number], filled
+                while at and upper[at - 1] < entry[UPPER]:
+                    row[at], lower[at], upper[at] = row[at - 1], lower[at - 1], upper[at - 1]
+                    at -= 1
+                row[at], lower[at], upper[at] = int(entry[ROW]), entry[LOWER], entry[UPPER]
+                filled += 1
+        for part in range(len(entries)):
+            for at in range(len(row) if budgets[part, cue] < 0 else 0):
+                lower[at] = np.nan

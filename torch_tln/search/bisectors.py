@@ -1,0 +1,140 @@
+"""The robustness of nearest-neighbour search: how far a cue is from the bisectors between keys.
+
+A cue q stays nearer to a key h than to a *rival* p until it crosses their bisector, at the distance
+(|q - p|² - |q - h|²) / (2 ‖p - h‖*), with the dual norm of the noise in the denominator. With
+several *own* keys, any of which may win, the minimum over rivals of the maximum over own keys is a
+sound radius (Voráček and Hein, arXiv:2207.07208). With one, it is exact.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_tln._utils.numerics import CHUNK, chunks, dot_error, to_float64
+from torch_tln.dynamics.polytopes import DUAL
+from torch_tln.search.filter import Filter
+from torch_tln.search.metric import (
+    ROUND_OFF,
+    Metric,
+    mask_rows,
+    stretch,
+    underflow_length,
+)
+
+
+class Noise(NamedTuple):
+    """The noise that a radius is about.
+
+    Attributes:
+        norm: 1, 2 or infinity.
+        mask: The observed entries [1 or B, d].
+        ratio: With a mask, ρ [1 or B]: the own key must be at most ρ times as far as any rival.
+    """
+
+    norm: float
+    mask: Tensor | None = None
+    ratio: Tensor | None = None
+
+    def for_cues(self, cues: slice | Tensor) -> "Noise":
+        return Noise(self.norm, *(mask_rows(part, cues) for part in self[1:]))
+
+
+def nearest_bisector(
+    metric: Metric,
+    keys: Tensor,
+    points: Tensor,
+    cues: Tensor,
+    own: Tensor,
+    rivals: Filter,
+    noise: Noise,
+) -> Tensor:
+    """The float64 radius [B] around the points of cues [B, d], for their `own` keys [B, K, d].
+
+    The `rivals` are among the `keys` [M, d], which have these `points`. They are tried in float64
+    in the order of a cheap bound, until the next cannot be nearer.
+    """
+    radii = []
+    for part in chunks(len(cues), max(min(len(keys), CHUNK // 64), 8 * cues.shape[1])):
+        some = noise.for_cues(part)
+        bound = _lower_bounds(metric, points, cues[part], own[part, 0], some)
+        if (hidden := rivals.for_cues(part).hidden(0, len(keys))) is not None:
+            bound.masked_fill_(hidden, torch.inf)
+        radii.append(_least_distance(metric, keys, cues[part], own[part], bound, some))
+    return torch.cat(radii) * (1 - ROUND_OFF)
+
+
+def _least_distance(
+    metric: Metric, keys: Tensor, cues: Tensor, own: Tensor, bound: Tensor, noise: Noise
+) -> Tensor:
+    q, h = metric.project(cues, noise.mask)[:, None], metric.project(own, noise.mask)
+    radius = q.new_full((len(q),), torch.inf)
+    cue, count = torch.arange(len(q), device=bound.device), 2 * h.shape[1]
+    while len(cue):
+        least, rows = bound.topk(min(count, bound.shape[1]), largest=False)
+        for part in chunks(len(cue), 4 * (rows.shape[1] + h.shape[1]) * h.shape[2]):
+            at, some = cue[part].to(q.device), noise.for_cues(cue[part])
+            distances = _distances(
+                metric, q[at], h[at], metric.project(keys[rows[part]], some.mask), some
+            )
+            distances.masked_fill_(least[part].isinf().to(q.device), torch.inf)
+            radius[at] = radius[at].minimum(distances.amin(1))
+        unsure = (to_float64(least[:, -1]) < radius[cue.to(q.device)]).to(cue.device)
+        cue, bound = cue[unsure], bound[unsure].scatter_(1, rows[unsure], torch.inf)
+        count = min(2 * count, 1024)
+    return radius
+
+
+def _lower_bounds(
+    metric: Metric, points: Tensor, cues: Tensor, own: Tensor, noise: Noise
+) -> Tensor:
+    """Finite bounds [B, M] from below on the radius against each key, for `own` keys [B, d]."""
+    (norm, mask, ratio), size, dtype = noise, cues.shape[1], cues.dtype
+    safety, error = 1 + 2 * dot_error(size, dtype), 2 * metric.point_error(size, dtype)
+    near = metric.lengths(cues, own[:, None], mask).to(dtype).to(cues.device) * safety + error
+    near_square = near.square() + size * torch.finfo(dtype).tiny
+    q, h = metric.embed(cues, mask), metric.embed(own.to(dtype), mask)
+    bound = cues.new_empty(len(cues), len(points))
+    for tile in chunks(len(points), max(size, 4 * len(cues))):
+        p = points[tile].to(dtype)
+        lower, apart = metric.square_bounds(q, p, mask)[0], metric.square_bounds(h, p, mask)[1]
+        apart.sqrt_()
+        if norm != 2:
+            apart *= stretch(norm, size)
+        if norm != 2 and not (metric.embeds and mask is not None):
+            # On the entries that any of the cues observes, the dual norm is no smaller.
+            pair = (h, p) if mask is None else (h * mask.any(0), p * mask.any(0))
+            apart = apart.minimum(torch.cdist(*pair, DUAL[norm]) + error * stretch(norm, size))
+        found = (lower - near_square).div_(apart).mul_(0.5 / safety)
+        if ratio is not None:
+            rho = ratio.to(dtype).to(cues.device)[:, None]
+            lead = rho * lower.sqrt() / safety - near_square.sqrt()
+            found = found.where(rho == 1, lead / (4 * stretch(norm, size)))
+        bound[:, tile] = found.nan_to_num_(0, 0, 0).clamp_(min=0)
+    return bound
+
+
+def _distances(metric: Metric, q: Tensor, own: Tensor, rivals: Tensor, noise: Noise) -> Tensor:
+    """The radius [B, T] against each rival, for points q [B, 1, d], [B, K, d] and [B, T, d]."""
+    size, gamma = own.shape[2], 2 * dot_error(own.shape[2], own.dtype)
+    gaps = metric.bisector_gaps(q, own, rivals)
+    h, p = own - own[:, :1], rivals.sub_(own[:, :1])
+    h_square, p_square = torch.linalg.vecdot(h, h)[..., None], torch.linalg.vecdot(p, p)[:, None]
+    reach = h_square.sqrt() + p_square.sqrt()
+    error = 2 * metric.point_error(size, own.dtype) + underflow_length(size)
+    if noise.norm == 2:
+        square = h_square + p_square - 2 * h @ p.mT + gamma * reach.square()
+        apart = square.clamp(min=0).sqrt() + error
+    else:
+        error = (error + gamma * reach) * stretch(noise.norm, size)
+        apart = torch.cdist(h, p, DUAL[noise.norm]) + error
+    distances = (gaps / apart).nan_to_num(0, 0, 0).clamp(min=0).amax(1)
+    if noise.mask is None or noise.ratio is None:
+        return distances
+    # The cues with |q - h| ≤ ρ |q - p| fill a ball (of Apollonius). Seen from h, its centre is
+    # -ρ² p / (1 - ρ²) and its radius is ρ |p| / (1 - ρ²).
+    rho, entries = noise.ratio[:, None], to_float64(noise.mask.sum(1, keepdim=True))
+    scale = rho / (1 - rho.square())
+    offset = q - own[:, :1] + (rho * scale)[..., None] * p
+    reach = scale * (p_square[:, 0].sqrt().nan_to_num(0, 0) - underflow_length(size)).clamp(min=0)
+    return distances.where(rho == 1, metric.room_in_ball(offset, reach, noise.norm, entries))
