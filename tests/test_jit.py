@@ -1,6 +1,13 @@
+import ctypes
+import errno
+import importlib
+import operator
 import os
+import signal
 import sys
 import threading
+import time
+from functools import partial
 
 import pytest
 import torch
@@ -30,17 +37,20 @@ def fresh(tmp_path, monkeypatch):
     (tmp_path / "some_kernels.py").write_text(SOURCE)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
     def load():
         sys.modules.pop("some_kernels", None)
-        return jit.load.__wrapped__("some_kernels")
+        return importlib.import_module("some_kernels")
 
     return load
 
 
-def ranges(count, grain):
+def ranges(count, grain, block=None):
     seen = []
-    jit.in_parallel(lambda *part: seen.append((*part, threading.get_ident())), count, grain)
+    jit.in_parallel(
+        lambda *part: seen.append((*part, threading.get_ident())), count, grain, block=block
+    )
     return sorted(seen)
 
 
@@ -54,6 +64,49 @@ def test_work_is_split_over_no_more_threads_than_pytorch_may_use(
     seen = ranges(count, grain)
     assert [item for start, stop, _ in seen for item in range(start, stop)] == list(range(count))
     assert len({thread for *_, thread in seen}) == parts
+
+
+@pytest.mark.parametrize("grain", [1, 1000])
+@pytest.mark.parametrize(("count", "block"), [(100, 7), (4, 1), (5, 100), (9, 3), (0, 2)])
+def test_no_range_is_longer_than_a_block(three_threads, count, block, grain):
+    seen = ranges(count, grain, block)
+    assert [item for start, stop, _ in seen for item in range(start, stop)] == list(range(count))
+    assert max(stop - start for start, stop, _ in seen) <= block
+
+
+def test_a_nested_loop_does_all_its_work(three_threads):
+    found = []
+    jit.in_parallel(lambda *_: found.append(sum(b - a for a, b, _ in ranges(10, 1))), 3)
+    assert set(found) == {10}
+
+
+@pytest.mark.parametrize("grain", [1, 10**6])
+def test_ctrl_c_stops_every_thread_between_two_blocks(three_threads, grain):
+    done = []
+
+    def work(start, stop):
+        done.append(start)
+        if start == 20:
+            signal.raise_signal(signal.SIGINT)
+        time.sleep(0.001)
+
+    with pytest.raises(KeyboardInterrupt):
+        jit.in_parallel(work, 10_000, grain, block=1)
+    assert len(done) < 5_000
+
+
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="PyTorch does not lend its threads")
+@pytest.mark.skipif(os.name == "nt", reason="needs the C library's raise()")
+def test_ctrl_c_just_before_the_threads_start_is_not_lost(three_threads, monkeypatch):
+    real, pending = jit._parallel_for(), getattr(ctypes.CDLL(None), "raise")
+
+    def interrupted(*arguments):
+        """Makes both C calls with no Python code between them that could handle the signal."""
+        list(map(operator.call, [partial(pending, signal.SIGINT), partial(real, *arguments)]))
+
+    monkeypatch.setattr(jit, "_parallel_for", lambda: interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        jit.in_parallel(lambda start, stop: None, 3)
 
 
 def test_an_error_in_another_thread_reaches_the_caller(three_threads):
@@ -82,7 +135,46 @@ def test_no_folder_needs_to_be_writable(fresh, tmp_path, monkeypatch):
     assert not list(tmp_path.rglob("*.nbc"))
 
 
-def test_without_numba_there_is_a_warning(fresh, monkeypatch):
-    monkeypatch.setitem(sys.modules, "numba", None)
-    with pytest.warns(RuntimeWarning, match="slower PyTorch code"):
-        assert fresh() is None
+def test_a_failed_write_leaves_no_code_of_older_source_in_use(fresh, tmp_path, monkeypatch):
+    assert fresh().double(2) == 4
+    (tmp_path / "some_kernels.py").write_text(SOURCE.replace("2 * x", "20 * x"))
+    replace = os.replace
+
+    def full_disk(source, target):
+        if target.endswith(".nbc"):  # The small index fits, and the code does not.
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", full_disk)
+        assert fresh().double(2) == 40
+    assert fresh().double(2) == 40
+
+
+def test_a_change_to_another_file_of_kernels_renews_the_cache(fresh, tmp_path, monkeypatch):
+    folder = tmp_path / "kernels"
+    folder.mkdir()
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setattr(jit, "__file__", str(folder / "jit.py"))
+    source = "from some_constants import FACTOR" + SOURCE.replace("2 * x", "FACTOR * x")
+    (tmp_path / "some_kernels.py").write_text(source)
+    for factor in (2, 30, 2):
+        (folder / "some_constants.py").write_text(f"FACTOR = {factor}")
+        sys.modules.pop("some_constants", None)
+        assert fresh().double(1) == factor
+    assert len(list(tmp_path.rglob("*.nbc"))) == 2
+
+
+def test_ctrl_c_while_a_kernel_returns_arrays_stays_an_interrupt(fresh, tmp_path):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    (tmp_path / "some_kernels.py").write_text(SOURCE.replace("2 * x", "x[1:], x[:1]"))
+    split, vector = fresh().double, jit.array(torch.ones(3))
+    split(vector)
+    sys.setprofile(lambda frame, *_: frame.f_code.co_name == "_numba_unpickle" and interrupt())
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            split(vector)
+    finally:
+        sys.setprofile(None)

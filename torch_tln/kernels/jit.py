@@ -1,18 +1,22 @@
 """Compile loops with Numba, and run them on PyTorch's own threads.
 
-A module of kernels marks its functions with `kernel` and `helper`, and is imported through `load`
-alone, so that `import torch_tln` does not import Numba.
+A module of kernels marks its functions with `kernel` and `helper`, and is reached through
+`kernels.run` alone, so that `import torch_tln` does not import Numba.
 """
 
 import ctypes
+import hashlib
 import importlib
+import inspect
+import itertools
 import os
 import pickle
 import warnings
-from collections.abc import Callable
-from functools import cache, wraps
-from types import ModuleType
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from functools import cache, partial, wraps
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -22,8 +26,8 @@ from torch_tln._utils.torch_compat import extension_path
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-#: The C type of the function that `torch_parallel_for` calls: (start, stop, context).
-_Task = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+#: The C function that `torch_parallel_for` calls on each thread. It ignores its arguments.
+_Task = ctypes.CFUNCTYPE(None)
 #: OpenMP's threads do not survive a fork, and a child that waits for them hangs.
 _FIRST_PROCESS = os.getpid()
 
@@ -65,16 +69,16 @@ def kernel(
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """As `helper`, for a function that Python calls. Its machine code is cached on disk.
 
-    Where the cache cannot be written or read, each process compiles the function for itself. Numba
-    renews the cache when the function's own file changes, so keep its helpers in that file.
+    Where the cache cannot be written or read, each process compiles the function for itself. The
+    cache is renewed when any file in this folder changes, so keep all helpers and constants here.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         uncached = helper(**options)(function)
         try:
-            compiled = helper(cache=True, **options)(function)
-        except RuntimeError:  # No folder is writable.
-            return uncached
+            compiled = helper(cache=True, **options)(_named_after_source(function))
+        except (OSError, RuntimeError):  # The source cannot be read, or no folder is writable.
+            compiled = uncached
 
         @wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -84,10 +88,32 @@ def kernel(
             except (OSError, EOFError, pickle.UnpicklingError):  # A full disk or a damaged file.
                 compiled = uncached
                 return compiled(*args, **kwargs)
+            except SystemError as error:
+                # Numba runs Python code to return arrays, and wraps what a signal raises there.
+                cause: BaseException = error
+                while isinstance(cause, SystemError) and cause.__cause__ is not None:
+                    cause = cause.__cause__
+                raise cause from None
 
         return call
 
     return decorate
+
+
+def _named_after_source(function: Any) -> Any:
+    """A copy of the function whose name ends in a hash of all that its machine code depends on.
+
+    Numba names its cache files after the function, and writes their index before the code. Under a
+    fixed name, a write that fails in between would leave a new index pointing at old code.
+    """
+    digest = hashlib.sha256(importlib.import_module("numba").__version__.encode())
+    for path in [Path(inspect.getfile(function)), *sorted(Path(__file__).parent.glob("*.py"))]:
+        digest.update(path.read_bytes())
+    copy = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    copy.__qualname__ = f"{function.__qualname__}_{digest.hexdigest()[:16]}"
+    return copy
 
 
 def array(tensor: torch.Tensor) -> np.ndarray:
@@ -95,37 +121,54 @@ def array(tensor: torch.Tensor) -> np.ndarray:
     return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
 
 
-def in_parallel(work: Callable[[int, int], object], count: int, grain: int = 1) -> None:
-    """Call `work(start, stop)` on ranges that together make `range(count)`, one range per thread.
-
-    There are at most `torch.get_num_threads()` ranges, and at most one per `grain` items. Waking
-    the threads takes some tens of microseconds, so a grain should take longer than that.
+def in_parallel(
+    work: Callable[[int, int], object], count: int, grain: int = 1, *, block: int | None = None
+) -> None:
+    """Call `work(start, stop)` on ranges that together make `range(count)`, on several threads.
 
     The threads are PyTorch's. They spin for a while after each of its operations, so a second pool
     would have to compete with them for the cores. PyTorch lends them from version 2.10 on; before
-    that, and in a forked process, there is one range.
+    that, and in a forked process, the calling thread does all the work.
+
+    Args:
+        work: What it raises, and a KeyboardInterrupt, is raised here once all threads have stopped.
+        count: The number of items.
+        grain: There is at most one thread per this many items. Waking the threads takes some tens
+            of microseconds, so a grain should take longer than that.
+        block: The most items in one range; by default each thread gets a single range. Ctrl-C or an
+            error takes effect between two ranges, so a block should take well under a second.
     """
-    parts = min(count // max(1, grain), torch.get_num_threads())
-    parallel_for = _parallel_for() if parts > 1 and os.getpid() == _FIRST_PROCESS else None
+    threads = min(count // max(1, grain), torch.get_num_threads())
+    parallel_for = _parallel_for() if threads > 1 and os.getpid() == _FIRST_PROCESS else None
+    ranges = 1 if block is None else max(1, -(-count // max(1, block)))
     if parallel_for is None:
-        work(0, count)
+        for index in range(ranges):
+            work(count * index // ranges, count * (index + 1) // ranges)
         return
-    finished: set[int] = set()
+    ranges = min(count, threads * -(-ranges // threads))  # Every thread can take an equal number.
+    unclaimed = iter(range(threads, ranges))
     errors: list[BaseException] = []
 
-    def run(first: int, last: int, context: object = None) -> None:
+    def worker(first: int) -> Iterator[None]:
         try:
-            for part in range(first, last):
-                work(count * part // parts, count * (part + 1) // parts)
-                finished.add(part)
+            yield
+            for index in itertools.chain([first], unclaimed):
+                if errors:
+                    break
+                work(count * index // ranges, count * (index + 1) // ranges)
         except BaseException as error:  # An exception cannot pass through C.
             errors.append(error)
 
-    parallel_for(0, parts, 1, _Task(run), None)
+    # ctypes would drop an interrupt that is raised on entering a Python function, before its `try`.
+    # So each thread resumes a generator that is inside its `try` already, through built-ins alone.
+    workers = [worker(first) for first in range(threads)]
+    for started in workers:
+        next(started)
+    parallel_for(0, threads, 1, _Task(partial(next, map(next, workers), None)), None)
+    for started in workers:  # PyTorch may have lent fewer threads than were asked for.
+        next(started, None)
     if errors:
         raise errors[0]
-    if len(finished) < parts:  # ctypes drops an interrupt that arrives just before the `try`.
-        raise RuntimeError("A parallel loop was interrupted before it had finished.")
 
 
 @cache
