@@ -47,7 +47,7 @@ class Constants(NamedTuple):
     @classmethod
     def of(cls, chain: Chain, steep: bool, **factors: float) -> Self:
         """The package's constants, each times its factor if it has one."""
-        first, second = cone.ceiling(chain, steep)
+        first, second = cone.outsider_lines(chain, steep)
         exact = cls(*first, *second, cone.SLOPE, cone.SLOPE)._asdict()
         return cls(**{name: value * factors.get(name, 1) for name, value in exact.items()})
 

@@ -1,5 +1,7 @@
 """The `torch-tln` command."""
 
+from __future__ import annotations
+
 import argparse
 import math
 import sys
@@ -29,6 +31,14 @@ SIDE = 64
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    """Run the `torch-tln` command.
+
+    Args:
+        argv: The arguments after the program's name. By default those of the process.
+
+    Raises:
+        SystemExit: With status 2 and a message, if an argument or a file cannot be used.
+    """
     parser = argparse.ArgumentParser(
         prog="torch-tln", description="A certified associative memory."
     )

@@ -1,5 +1,7 @@
 """Figures. Each function draws on `ax`, or on a new pyplot figure, and returns the figure."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
@@ -26,10 +28,28 @@ HIDDEN, WRONG = "#5b7fa6", "#e8202a"
 def recall(
     stored: Data, cues: Data, recalled: Data, *, wrong: Data | None = None, ax: Axes | None = None
 ) -> Figure:
-    """Three rows of images, each [N, H, W], [N, C, H, W] or [N, H, W, C].
+    """Draw stored images, their cues and what was recalled, in three rows.
 
-    The channels are grey or RGB, with or without alpha. All rows are drawn on the scale of
-    `stored`, and pixels with a NaN show as hidden. Recalls where `wrong` [N] is true get a frame.
+    Args:
+        stored: Images [N, H, W], [N, C, H, W] or [N, H, W, C]. The channels are grey or RGB, with
+            or without alpha. These images set the scale of all three rows.
+        cues: Images of the same shape. Pixels with a NaN show as hidden.
+        recalled: Images of the same shape.
+        wrong: Boolean [N]. The recalls where it is true get a red frame.
+        ax: The axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the shapes are not those of images, or do not match.
+
+    Example:
+        >>> import torch
+        >>> from torch_tln import plot
+        >>> from torch_tln.data import digits
+        >>> images = digits().images[:4]
+        >>> figure = plot.recall(images, images + 0.3 * torch.randn(4, 28, 28), images)
     """
     rows = [_channels_last(_array(row)) for row in (stored, cues, recalled)]
     if any(row.shape != rows[0].shape for row in rows):
@@ -59,7 +79,16 @@ def recall(
 
 
 def rates(traces: Trace | Sequence[Trace], *, ax: Axes | None = None) -> Figure:
-    """Firing rates and the gate over time. Several traces, or a batch's cues, follow each other."""
+    """Draw the firing rates and the gate over time.
+
+    Args:
+        traces: One `Trace` of a `ClosedLoop`, or several. Traces, and the cues of a batch, follow
+            each other along the time axis.
+        ax: The axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The figure.
+    """
     runs = _runs(traces)
     state, gate = (np.concatenate([run[part] for run in runs]) for part in (0, 1))
     first = traces if isinstance(traces, Trace) else traces[0]
@@ -75,7 +104,19 @@ def rates(traces: Trace | Sequence[Trace], *, ax: Axes | None = None) -> Figure:
 
 
 def path(traces: Trace | Sequence[Trace], network: CSTLN, *, ax: Axes | None = None) -> Figure:
-    """The states' paths in the plane of the first two principal components of the attractors."""
+    """Draw the states' paths in the plane of the attractors' first two principal components.
+
+    Args:
+        traces: One `Trace` of a `ClosedLoop`, or several.
+        network: The memory's chain, whose attractors are marked.
+        ax: The axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the chain has no attractor.
+    """
     runs = _runs(traces, network.n)
     centre, axes = principal_plane(network)
     figure, ax = _canvas(ax, (4, 4))
@@ -88,7 +129,19 @@ def path(traces: Trace | Sequence[Trace], network: CSTLN, *, ax: Axes | None = N
 def trace(
     traces: Trace | Sequence[Trace], network: CSTLN, *, ax: Sequence[Axes] | None = None
 ) -> Figure:
-    """`rates` and `path` side by side; `ax` is a pair."""
+    """Draw `rates` and `path` side by side.
+
+    Args:
+        traces: One `Trace` of a `ClosedLoop`, or several.
+        network: The memory's chain, whose attractors are marked.
+        ax: A pair of axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the chain has no attractor.
+    """
     if ax is None:
         ax = plt.subplots(1, 2, figsize=(11, 3.4), width_ratios=(2.4, 1), layout="constrained")[1]
     rates(traces, ax=ax[0])
@@ -104,6 +157,7 @@ def principal_plane(network: CSTLN) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mark_attractors(ax: Axes, points: np.ndarray) -> None:
+    """Draw and number the attractors, given as `points` [M, 2] in the principal plane."""
     ax.scatter(points[:, 0], points[:, 1], color="black", s=18, zorder=3)
     for index, point in enumerate(points if len(points) <= LABELLED else []):
         ax.annotate(str(index), tuple(point), xytext=(5, 5), textcoords="offset points")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.support import dense_weight, filled, seeds
 from torch_tln import CSTLN, TLN, certify_equilibrium
-from torch_tln.certify.lyapunov import Program
+from torch_tln.certify.sdp import Program
 
 
 @given(st.sampled_from(["slab", "ellipsoid"]), st.sampled_from([1e-3, 1, 1e3]), seeds)

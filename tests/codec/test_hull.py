@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 
 from tests.support import seeds
-from torch_tln.codec import hull
+from torch_tln.codec import initialisation
 from torch_tln.codec.span import Span
 
 
@@ -15,10 +15,10 @@ def test_the_mixtures_are_the_points_that_are_no_vertices(size, more, seed):
     vertices = sorted(ConvexHull(points.numpy()).vertices.tolist())
     keys = points @ torch.randn(size, 9, dtype=torch.float64) + 100
     span, rows = Span(keys), torch.arange(len(keys))
-    gaps = hull.gaps(span, rows, hull.outward_normals(span, rows))
+    gaps = initialisation.gaps(span, rows, initialisation.outward_normals(span, rows))
     assert rows[gaps > 0].tolist() == vertices
-    mixture = hull.find_mixture(span, keys)
+    mixture = initialisation.find_mixture(span, keys)
     if mixture is None:
         assert len(vertices) == len(keys)
     else:
-        assert gaps[mixture] <= hull.THIN[0] * span.limit[mixture]
+        assert gaps[mixture] <= initialisation.MIXTURE_GAP[0] * span.limit[mixture]

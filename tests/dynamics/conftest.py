@@ -2,7 +2,14 @@ import pytest
 import torch
 
 from tests.dynamics import interpreter
+from torch_tln import kernels
 from torch_tln.dynamics import stepping
+
+
+@pytest.fixture
+def _fresh_kernels(monkeypatch):
+    """A kernel that a test puts out of use is back in use afterwards."""
+    monkeypatch.setattr(kernels, "_modules", {})
 
 
 @pytest.fixture(scope="session")
@@ -14,21 +21,19 @@ def interpreting():
 
 @pytest.fixture(scope="session", params=["pytorch", "numba", "triton"])
 def form(request):
-    """One form of settling: (chain, product, bias, steps=None) gives (ends, last drives)."""
+    """One form of settling: (chain, product, bias, steps=None) gives (outcomes, last drives)."""
 
     def pytorch(chain, product, bias, steps=None):
         with interpreter.at_most(steps):
-            return stepping.follow(chain, product + bias)
+            return stepping.integrate(chain, product + bias)
 
     def numba(chain, product, bias, steps=None):
-        from torch_tln.dynamics import cpu_kernel
+        from torch_tln.kernels import settle_cpu
 
-        last = torch.zeros_like(product)
-        with interpreter.at_most(steps):
-            return cpu_kernel.follow(chain, product, bias, last), last
+        return interpreter.launch(settle_cpu, chain, product, bias, steps)
 
     def triton(chain, product, bias, steps=None):
-        found = run(interpreter.follow, chain, product.numpy(), bias.numpy(), steps)
+        found = run(interpreter.integrate, chain, product.numpy(), bias.numpy(), steps)
         return tuple(map(torch.from_numpy, found))
 
     run = request.getfixturevalue("interpreting") if request.param == "triton" else None

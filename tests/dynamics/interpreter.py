@@ -35,26 +35,30 @@ def at_most(steps):
     )
 
 
-def follow(chain, product, bias, steps):
+def launch(kernel, chain, product, bias, steps):
+    """The outcomes and the last drives from a module of kernels."""
+    constants, last = settling.kernel_constants(chain, product.dtype), torch.zeros_like(product)
+    steps = stepping.max_steps(chain, len(bias)) if steps is None else steps
+    return kernel.settle(constants, product, bias, steps, last), last
+
+
+def integrate(chain, product, bias, steps):
     """The interpreter's time goes by programs and not by entries, so the tile is made large."""
-    from torch_tln.dynamics import cuda_kernel
+    from torch_tln.kernels import settle_cuda
 
     product, bias = torch.from_numpy(product), torch.from_numpy(bias)
-    last = torch.zeros_like(product)
     tile = 2 ** (sum((size - 1).bit_length() for size in product.shape))
-    with patch.object(cuda_kernel, "TILE", tile), at_most(steps):
-        return cuda_kernel.follow(chain, product, bias, last).numpy(), last.numpy()
+    with patch.object(settle_cuda, "TILE", tile):
+        return [part.numpy() for part in launch(settle_cuda, chain, product, bias, steps)]
 
 
 def settle(start):
     """The attractors by `CSTLN.settle` as if on a GPU, and the number of launches."""
-    from torch_tln.dynamics import cuda_kernel
+    from torch_tln.kernels import settle_cuda
 
     with (
-        patch.object(settling, "CPU_KERNEL", settling.CUDA_KERNEL),
-        patch.object(cuda_kernel, "TILE", 256),
-        patch.object(cuda_kernel, "follow", wraps=cuda_kernel.follow) as launch,
+        patch.object(settling, "_on_cpu", settling._on_cuda),
+        patch.object(settle_cuda, "TILE", 256),
+        patch.object(settle_cuda, "settle", wraps=settle_cuda.settle) as calls,
     ):
-        return CSTLN(start.shape[1]).settle(
-            torch.from_numpy(start)
-        ).index.numpy(), launch.call_count
+        return CSTLN(start.shape[1]).settle(torch.from_numpy(start)).index.numpy(), calls.call_count

@@ -47,7 +47,11 @@ def in_cones(n, parameters, count=300, widened=False):
     left = torch.randint(2, (count, 1))
     place = (torch.arange(n) - attractor - left) * (1 - 2 * left)
     p = chain.c * torch.randn(count, 1, dtype=torch.float64) ** 3
-    bound = basins.ceiling(chain, p) if widened else (p / 3**0.5).minimum(chain.lam * p) - chain.mu
+    bound = (
+        basins.outsider_bound(chain, p)
+        if widened
+        else (p / 3**0.5).minimum(chain.lam * p) - chain.mu
+    )
     drive = bound - near_faces(count, n)
     lead = (drive * (place == -2)).sum(1, keepdim=True).relu() / 3**0.5
     q = p - near_faces(count, 1)
@@ -80,9 +84,9 @@ def test_the_corners_of_the_widened_cone_flow_to_its_attractor(n, parameters, se
     torch.testing.assert_close(dense_end(drive, parameters), expected, atol=0, rtol=0.01)
 
 
-def test_a_higher_ceiling_would_name_wrong_attractors(monkeypatch):
-    parameters, ceiling = {"epsilon": 0.9, "delta": 2.0, "c": 1.0}, basins.ceiling
-    monkeypatch.setattr(basins, "ceiling", lambda chain, p: ceiling(chain, p) + 0.1)
+def test_a_higher_bound_would_name_wrong_attractors(monkeypatch):
+    parameters, bound = {"epsilon": 0.9, "delta": 2.0, "c": 1.0}, basins.outsider_bound
+    monkeypatch.setattr(basins, "outsider_bound", lambda chain, p: bound(chain, p) + 0.1)
     drive, attractor = in_cones(12, parameters, 100, widened=True)
     wrong = (dense_end(drive, parameters) - CSTLN(12).attractors(attractor)).abs().amax(1) > 0.1
     assert (wrong & (known_attractor(Chain(), drive) == attractor)).any()
@@ -93,7 +97,7 @@ def test_a_higher_ceiling_would_name_wrong_attractors(monkeypatch):
 )
 @settings(max_examples=15)
 @given(st.integers(2, 14), st.data(), seeds)
-def test_a_certified_start_is_named_at_the_first_look(form, sample, chains, n, data, seed):
+def test_a_certified_start_is_named_before_any_step(form, sample, chains, n, data, seed):
     torch.manual_seed(seed)
     parameters = data.draw(chains)
     drive, attractor = sample(n, parameters)
@@ -101,7 +105,7 @@ def test_a_certified_start_is_named_at_the_first_look(form, sample, chains, n, d
 
 
 @given(st.integers(2, 10), cone_parameters, st.booleans(), seeds)
-def test_the_first_look_names_whatever_the_certificate_counts_as_inside(n, parameters, steep, seed):
+def test_the_early_exit_names_whatever_the_certificate_counts_as_inside(n, parameters, steep, seed):
     torch.manual_seed(seed)
     chain, attractor = Chain(**parameters), torch.randint(n - 1, (3000,))
     pair = CSTLN(n).attractors(attractor) > 0

@@ -1,3 +1,4 @@
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,7 +8,9 @@ from torch.utils.data import DataLoader
 
 from tests.support import dense_attractor, filled, noisy
 from torch_tln import CSTLN, Status
-from torch_tln.dynamics import cpu_kernel, stepping
+from torch_tln.dynamics import stepping
+from torch_tln.dynamics.settling import attractor_of
+from torch_tln.kernels import settle_cpu
 
 
 @pytest.fixture
@@ -23,16 +26,16 @@ def recalled(images):
 
 def test_a_recall_on_the_cpu_takes_the_kernel(recalled, monkeypatch):
     memory, cues, expected = recalled
-    monkeypatch.setattr(stepping, "follow", None)
+    monkeypatch.setattr(stepping, "integrate", None)
     assert torch.equal(memory.recall(cues).index, expected)
     assert torch.get_num_threads() == 2
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="PyTorch does not lend its threads")
 def test_a_second_thread_is_used_only_when_enough_work_is_left(recalled, monkeypatch):
-    (memory, cues, _), settle, threads = recalled, cpu_kernel._settle, set()
+    (memory, cues, _), settle, threads = recalled, settle_cpu._settle, set()
     monkeypatch.setattr(
-        cpu_kernel, "_settle", lambda *args: threads.add(threading.get_ident()) or settle(*args)
+        settle_cpu, "_settle", lambda *args: threads.add(threading.get_ident()) or settle(*args)
     )
     memory(memory.keys.repeat(12, 1))
     assert len(threads) == 1
@@ -75,9 +78,45 @@ def test_strided_drives_end_where_contiguous_ones_do():
     assert torch.equal(network.settle(start).index, network.settle(start.contiguous()).index)
 
 
-def test_a_kernel_that_does_not_compile_gives_way_with_a_warning(monkeypatch):
-    monkeypatch.setattr(cpu_kernel, "_settle", None)
-    monkeypatch.setattr(cpu_kernel, "_compiles", cpu_kernel._compiles.__wrapped__)
+@pytest.mark.usefixtures("_fresh_kernels")
+def test_a_kernel_that_fails_gives_way_with_one_warning(monkeypatch):
+    monkeypatch.setattr(settle_cpu, "_settle", None)
     start = torch.randn(20, 6)
-    with pytest.warns(RuntimeWarning, match="slower PyTorch code"):
-        assert torch.equal(CSTLN(6).settle(start).index, dense_attractor(start))
+    with pytest.warns(RuntimeWarning, match="slower PyTorch code") as caught:
+        found = [CSTLN(6).settle(start).index.tolist() for _ in range(2)]
+    assert found == [dense_attractor(start).tolist()] * 2
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("steps", [100, 3000])
+def test_no_call_of_the_kernel_exceeds_a_block(monkeypatch, steps):
+    """With the smaller block, a single drive has to go on in stages."""
+    network, settle, sizes = CSTLN(41), settle_cpu._settle, []
+    start = torch.cat([torch.zeros(3, 41), torch.randn(30, 41) / 100])
+    expected = network.settle(start)
+
+    def counted(rows, product, bias, constants, max_steps, *rest):
+        sizes.append(len(rows) * max_steps)
+        return settle(rows, product, bias, constants, max_steps, *rest)
+
+    monkeypatch.setattr(settle_cpu, "_settle", counted)
+    monkeypatch.setattr(settle_cpu, "BLOCK", steps * (41 + settle_cpu.OVERHEAD))
+    found = network.settle(start)
+    assert torch.equal(found.index, expected.index)
+    assert torch.equal(found.status, expected.status)
+    torch.testing.assert_close(found.state, expected.state, atol=stepping.TOLERANCE, rtol=0)
+    assert torch.equal(attractor_of(network.chain, network.drive(start)), expected.index)
+    assert 0 < max(sizes) <= steps
+
+
+@pytest.mark.filterwarnings("error")
+def test_ctrl_c_is_no_failure_of_the_kernel(recalled, monkeypatch):
+    (memory, cues, expected), settle = recalled, settle_cpu._settle
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            settle_cpu, "_settle", lambda *args: signal.raise_signal(signal.SIGINT) or settle(*args)
+        )
+        with pytest.raises(KeyboardInterrupt):
+            memory.recall(cues)
+    monkeypatch.setattr(stepping, "integrate", None)
+    assert torch.equal(memory.recall(cues).index, expected)

@@ -4,17 +4,17 @@ import torch
 from tests.dynamics import interpreter
 from tests.support import dense_attractor
 from torch_tln import CSTLN
-from torch_tln.dynamics import settling
+from torch_tln.dynamics import Chain, settling
 
 triton = pytest.importorskip("triton")
-cuda_kernel = pytest.importorskip("torch_tln.dynamics.cuda_kernel")
+settle_cuda = pytest.importorskip("torch_tln.kernels.settle_cuda")
 
 
 @pytest.fixture
-def as_if_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(settling, "CPU_KERNEL", settling.CUDA_KERNEL)
+def as_if_on_a_gpu(monkeypatch, _fresh_kernels):
+    monkeypatch.setattr(settling, "_on_cpu", settling._on_cuda)
     yield
-    cuda_kernel._passes_check.cache_clear()
+    settling._require_agreement.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -22,14 +22,14 @@ def as_if_on_a_gpu(monkeypatch):
 )
 def test_it_builds_for_a_gpu(real, n, capability, tmp_path, monkeypatch):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    rows, width = cuda_kernel.tile(n)
+    rows, width = settle_cuda.tile(n)
     types = [f"*{real}"] * 3 + ["*i64", f"*{real}"] + ["i32"] * 3 + ["constexpr"] * 2
-    signature = dict(zip(cuda_kernel.settle.arg_names, types, strict=True))
+    signature = dict(zip(settle_cuda.settle_kernel.arg_names, types, strict=True))
     source = triton.compiler.ASTSource(
-        cuda_kernel.settle, signature, {"rows": rows, "width": width}
+        settle_cuda.settle_kernel, signature, {"rows": rows, "width": width}
     )
     target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
-    built = triton.compile(source, target, cuda_kernel.options(width))
+    built = triton.compile(source, target, settle_cuda.options(width))
     assert f".target sm_{capability}" in built.asm["ptx"]
     assert 1000 < len(built.asm["cubin"]) < 1_000_000  # A larger one would take minutes to build.
 
@@ -43,12 +43,12 @@ def test_it_is_checked_once_and_then_launched_once_per_call(interpreting):
 
 @pytest.mark.parametrize("fault", ["wrong", "raises"])
 def test_a_faulty_kernel_gives_way_with_one_warning(as_if_on_a_gpu, monkeypatch, fault):
-    def follow(chain, product, bias, last):
+    def settle(constants, product, bias, max_steps, last):
         if fault == "raises":
             raise RuntimeError("no driver")
         return torch.zeros(len(product), dtype=torch.long)
 
-    monkeypatch.setattr(cuda_kernel, "follow", follow)
+    monkeypatch.setattr(settle_cuda, "settle", settle)
     start = torch.randn(20, 6)
     with pytest.warns(RuntimeWarning, match="disagree|no driver") as caught:
         found = [CSTLN(6).settle(start).index.tolist() for _ in range(2)]
@@ -58,8 +58,8 @@ def test_a_faulty_kernel_gives_way_with_one_warning(as_if_on_a_gpu, monkeypatch,
 
 @pytest.mark.filterwarnings("error")
 def test_a_long_chain_takes_the_pytorch_form(as_if_on_a_gpu, monkeypatch):
-    monkeypatch.setattr(cuda_kernel, "follow", None)
-    network = CSTLN(cuda_kernel.LONGEST + 1)
+    monkeypatch.setattr(settle_cuda, "settle", None)
+    network = CSTLN(settle_cuda.MAX_NEURONS + 1)
     assert network.settle(network.attractors(4000)).index == 4000
 
 
@@ -67,4 +67,5 @@ def test_a_long_chain_takes_the_pytorch_form(as_if_on_a_gpu, monkeypatch):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("n", [2, 7, 101, 785])
 def test_a_real_gpu_passes_the_check(n, dtype):
-    assert cuda_kernel.accepts(torch.empty(1, n, dtype=dtype, device="cuda"))
+    drive = torch.randn(1, n, dtype=dtype, device="cuda")
+    assert settling._by_kernel(Chain(), drive, drive[0], None) is not None

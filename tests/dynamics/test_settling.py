@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.support import any_parameters, dense_attractor, dense_weight, filled, noisy, seeds
 from torch_tln import CSTLN, Status
 from torch_tln.dynamics import Chain, settling, stepping
-from torch_tln.kernels import jit
+from torch_tln.kernels.constants import NOT_FINITE, RESTING
 from torch_tln.nn import MemoryLayer
 
 DTYPES = [torch.float32, torch.float64]
@@ -43,16 +43,16 @@ def solved(n, seed, epsilon, delta, c):
 def test_every_form_agrees_with_a_dense_solve(form, n, parameters, dtype, seed):
     chain, (start, expected) = Chain(**parameters), solved(n, seed, **parameters)
     product = (start @ dense_weight(n, **parameters)).to(dtype)
-    ends, _ = form(chain, product, torch.full((n,), chain.c, dtype=dtype))
-    assert (ends == expected).sum() >= 99
+    outcomes, _ = form(chain, product, torch.full((n,), chain.c, dtype=dtype))
+    assert (outcomes == expected).sum() >= 99
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_every_form_keeps_a_symmetric_start_symmetric(form, dtype):
     half = torch.randn(16, 45, dtype=dtype)
     drive = (half + half.flip(1)) / 100
-    ends, last = form(Chain(), drive, drive.new_ones(45), 12)
-    assert (ends < 0).all()
+    outcomes, last = form(Chain(), drive, drive.new_ones(45), 12)
+    assert (outcomes < 0).all()
     assert torch.equal(last, last.flip(1))
     assert (last - drive - 1).abs().amax(1).min() > 0.1
 
@@ -62,8 +62,8 @@ def test_every_form_tells_how_a_drive_ended(form):
     saddle, inf = network.drive(1.5 * network.saddles(0)), torch.inf
     rows = [[3e38, 2e38, -3e38], [0, torch.nan, 0], [inf, 0, 0], [0, 1, -inf], [-1e9, -1e9, -1e9]]
     drive = torch.cat([saddle.expand(2, 3), torch.tensor(rows)])
-    ends, last = form(network.chain, drive, torch.zeros(3), 64)
-    assert ends.tolist() == [stepping.RESTING] * 2 + [0] + [stepping.NOT_FINITE] * 3 + [-1]
+    outcomes, last = form(network.chain, drive, torch.zeros(3), 64)
+    assert outcomes.tolist() == [RESTING] * 2 + [0] + [NOT_FINITE] * 3 + [-1]
     torch.testing.assert_close(last[:2].relu(), network.saddles([0, 0]), atol=1e-4, rtol=0)
 
 
@@ -72,13 +72,12 @@ def test_every_form_ignores_neurons_that_are_far_below_the_rest(form):
     start = torch.randn(60, 6, dtype=torch.float64) * torch.tensor([[1], [1e6]]).repeat(30, 1)
     drive = (start @ dense_weight(6) + 1).float()
     asleep = -1e9 * (1 + drive.abs().amax(1, keepdim=True)).expand(-1, 3)
-    ends, _ = form(Chain(), torch.cat([drive, asleep], 1), torch.zeros(9))
-    assert torch.equal(ends, dense_attractor(start, horizon=50.0))
+    outcomes, _ = form(Chain(), torch.cat([drive, asleep], 1), torch.zeros(9))
+    assert torch.equal(outcomes, dense_attractor(start, horizon=50.0))
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_cues_end_alike_alone_and_in_a_batch(images, dtype):
-    """The kernel takes the product of a small batch itself."""
     memory, cues = filled(images[:30], dtype=dtype), noisy(images[:30], 0.8, 4).to(dtype)
     cues[0] = 0
     assert torch.equal(torch.cat([memory(cue[None]) for cue in cues]), memory(cues))
@@ -86,9 +85,7 @@ def test_cues_end_alike_alone_and_in_a_batch(images, dtype):
         memory.encoder.locate(cues.flatten(1)[:1, :700])
 
 
-@pytest.mark.parametrize("small", [0, settling.SMALL_PRODUCT])
-def test_a_sum_that_is_not_finite_is_reported(monkeypatch, small):
-    monkeypatch.setattr(settling, "SMALL_PRODUCT", small)
+def test_a_sum_that_is_not_finite_is_reported():
     product, bias = torch.tensor([[0.0, 0, 0], [2, 1, 0], [0, 3e38, 0]]), torch.ones(3)
     assert settling.attractor_of_map(Chain(), product[:2], torch.eye(3), bias).tolist() == [-1, 0]
     assert settling.attractor_of_map(Chain(), product[:0], torch.eye(3), bias).tolist() == []
@@ -97,11 +94,11 @@ def test_a_sum_that_is_not_finite_is_reported(monkeypatch, small):
     assert settling.attractor_of(Chain(), product * 2).tolist() == [-1, 0, -1]
 
 
+@pytest.mark.usefixtures("_fresh_kernels")
 def test_without_numba_the_pytorch_form_takes_over(monkeypatch):
     start = torch.randn(50, 9)
     monkeypatch.setitem(sys.modules, "numba", None)
-    monkeypatch.delitem(sys.modules, settling.CPU_KERNEL, raising=False)
-    monkeypatch.setattr(jit, "load", jit.load.__wrapped__)
+    monkeypatch.delitem(sys.modules, "torch_tln.kernels.settle_cpu", raising=False)
     with pytest.warns(RuntimeWarning, match="slower PyTorch code"):
         assert torch.equal(CSTLN(9).settle(start).index, dense_attractor(start))
 
@@ -124,7 +121,7 @@ def test_the_pytorch_form_steps_only_undecided_samples(monkeypatch):
     )
     drive = network.drive(torch.cat([network.attractors(), 1e-3 * torch.rand(1, 40)]))
     with torch.device("meta"):  # A tensor made without its device would be caught.
-        assert (stepping.follow(network.chain, drive)[0] >= 0).all()
+        assert (stepping.integrate(network.chain, drive)[0] >= 0).all()
     assert set(rows) == {1}
 
 

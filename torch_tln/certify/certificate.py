@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_tln._utils.numerics import round_down
 from torch_tln._utils.validation import one_of
 from torch_tln.certify import sdp
-from torch_tln.certify.lyapunov import DOMAINS
+from torch_tln.certify.sdp import DOMAINS
 from torch_tln.certify.wedges import ConeProof
 from torch_tln.codec import Encoder
 from torch_tln.dynamics.cone import useful_shapes

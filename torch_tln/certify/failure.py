@@ -1,5 +1,7 @@
 """Search for the smallest noise that really changes a recall."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import torch
@@ -20,10 +22,13 @@ ROUNDS = 12
 
 
 class Failure(NamedTuple):
-    """`noise` [..., *shape] that changes the recall, and its norm `radius` [...].
+    """The smallest noise that a search found to change a recall.
 
-    The true threshold lies between a certificate's radius and this one. Where no failure was
-    found, the radius is infinite and the noise zero.
+    The true threshold lies between a certificate's radius and this one.
+
+    Attributes:
+        radius: The norm of the noise, [...]. It is infinite where no failure was found.
+        noise: The noise to add to each cue, [..., *shape]. It is zero where none was found.
     """
 
     radius: Tensor
@@ -47,11 +52,11 @@ def find_failure(encoder: Encoder, cues: Tensor, attractor: Tensor, norm: float)
         proof = ConeProof(chain, drive, cues.dtype, norm, useful_shapes(chain)[-1])
     found = []
     for part in chunks(len(cues), max(4 * RIVALS * cues.shape[1], 4 * len(keys))):
-        aims = [_normals(cues[part], own[part], *readout) for readout in readouts]
+        directions = [_normals(cues[part], own[part], *readout) for readout in readouts]
         if proof is not None:
             normals = proof.normals(cues[part], own[part], min(RIVALS, 4 * (len(keys) - 1)))
-            aims.append(to_compute_dtype(normals, cues))
-        found.append(_attack(encoder, cues[part], attractor[part], torch.cat(aims, 1), norm))
+            directions.append(to_compute_dtype(normals, cues))
+        found.append(_attack(encoder, cues[part], attractor[part], torch.cat(directions, 1), norm))
     noise = torch.cat(found)
     radius = to_compute_dtype(torch.linalg.vector_norm(to_float64(noise), norm, dim=1), cues)
     broken = encoder.locate(cues + noise) != attractor
@@ -119,6 +124,6 @@ def _attack(
         best, size = shrink(best[:, None], best, torch.where(broken, 0.995 * size, size), 8)
     best, size = shrink(best[:, None], best, size, 16)
 
-    # A little beyond the threshold, so that the failure survives round-off in another batch.
+    # Go a little beyond the threshold, so that the failure survives round-off in another batch.
     size = torch.where(fails(best[:, None], 1.001 * size)[:, 0], 1.001 * size, size)
     return (cues + size[:, None] * steepest(best, norm)) - cues

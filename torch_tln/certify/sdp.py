@@ -1,7 +1,15 @@
-"""Theorem 1: an ellipsoid inside a basin, and the noise that an affine encoder maps into it."""
+"""Theorem 1: an ellipsoid inside a basin, and the noise that an affine encoder maps into it.
+
+With z = x - x* and v = W z, the dynamics are ż = -z + φ(v). While |vₖ| ≤ hₖ, φₖ lies in a sector
+[lo, hi], so φ = lo v + (hi - lo) ψ with ψ (v - ψ) ≥ 0, and ż = A z + B ψ. The program is posed in
+Q = P⁻¹, where the domain and the radius are both linear in the unknowns and in the data.
+"""
+
+from __future__ import annotations
 
 import math
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +17,6 @@ from torch import Tensor
 
 from torch_tln._utils.numerics import dot_error, to_float64
 from torch_tln._utils.validation import Data, as_tensor, one_of, require_finite
-from torch_tln.certify.lyapunov import DOMAINS, Program, Sector, Unproved, verify
 from torch_tln.codec import Encoder
 from torch_tln.dynamics import CSTLN, Network
 from torch_tln.dynamics.cstln import bumps
@@ -19,13 +26,24 @@ MAX_NEURONS = 16
 #: The domain's size is searched from 1, where the network is linear on it, up to this.
 WIDEST = 3.0
 SEARCH_STEPS = 6
+DOMAINS = ("slab", "ellipsoid")
+#: The solver must leave this much room in each strict inequality, for its own tolerance.
+MARGIN = 1e-3
+#: Keeps Q invertible in the directions that no noise reaches.
+FLOOR = 3e-3
 
 
 class Ellipsoid(NamedTuple):
-    """States x with (x - `centre`)ᵀ `matrix` (x - `centre`) ≤ 1 provably converge to the centre.
+    """States x with (x - centre)ᵀ matrix (x - centre) ≤ 1, which provably converge to the centre.
 
-    Noise of l2 norm up to `radius` is encoded into it. The tensors are float64, on the CPU. If
-    nothing was proved, `matrix` is None, `radius` is zero and `reason` says why.
+    The tensors are float64, on the CPU.
+
+    Attributes:
+        centre: The equilibrium [n].
+        matrix: The positive definite P [n, n], or None if nothing was proved.
+        radius: Noise of an l2 norm up to this is encoded into the ellipsoid. It is zero if nothing
+            was proved.
+        reason: Why nothing was proved, or None.
     """
 
     centre: Tensor
@@ -37,10 +55,31 @@ class Ellipsoid(NamedTuple):
 def certify_equilibrium(
     network: Network, equilibrium: Data, *, encoder_weight: Data | None = None, domain: str = "slab"
 ) -> Ellipsoid:
-    """Prove an ellipsoid to be in the basin of a stable equilibrium [n] of any network.
+    """Prove an ellipsoid to be in the basin of a stable equilibrium (Theorem 1).
 
-    The ellipsoid is chosen to hold the largest ball of noise η, taken to the state
-    x* + η @ `encoder_weight` [d, n]. Without a weight, that is the largest ball of states.
+    The ellipsoid is chosen to hold the largest ball of noise η, where η leads to the state
+    x* + η @ `encoder_weight`.
+
+    Args:
+        network: A `TLN` or `CSTLN` of at most 16 neurons.
+        equilibrium: The stable equilibrium x* [n], as `network.equilibria()` gives it.
+        encoder_weight: The linear map [d, n] from noise to states. Without one, the ball is one of
+            states.
+        domain: Where the rectifier is bounded: `"slab"` limits each neuron's drive on its own, and
+            `"ellipsoid"` is the paper's ball, which proves less.
+
+    Returns:
+        The `Ellipsoid`. If the solver finds no proof, its `reason` says why.
+
+    Raises:
+        ValueError: If the network is too large, a shape is wrong, or the state is no stable
+            equilibrium inside a cell.
+
+    Example:
+        >>> from torch_tln import TLN, certify_equilibrium
+        >>> rivals = TLN([[0, -2], [-2, 0]], 1)
+        >>> 0.3 < certify_equilibrium(rivals, [1.0, 0.0]).radius < 0.5**0.5
+        True
     """
     one_of("domain", domain, DOMAINS)
     basin = Basins(network, domain)
@@ -92,6 +131,99 @@ def _in_norm(ellipsoid: Ellipsoid, weight: Tensor, norm: float) -> float:
     return ellipsoid.radius / (1 if norm == 2 else math.sqrt(weight.any(1).sum().clamp(min=1)))
 
 
+class Sector(NamedTuple):
+    """ż = `a` z + diag(`b`) ψ(`c` z), on the domain |wₖᵀz| ≤ `half_width` and |z| ≤ `ball`."""
+
+    a: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+    half_width: np.ndarray
+    ball: float
+
+    @staticmethod
+    def of(weight: np.ndarray, rest: np.ndarray, half_width: np.ndarray, ball: float) -> Sector:
+        """[min(1, y*/h), 1] for an active neuron, and [0, max(0, 1 + y*/h)] for a silent one."""
+        linear = np.abs(rest) / np.maximum(half_width, np.abs(rest))
+        low, width = np.where(rest > 0, linear, 0), 1 - linear
+        a = low[:, None] * weight - np.eye(len(rest))
+        return Sector(a, width, (width > 0)[:, None] * weight, half_width, ball)
+
+
+class Program:
+    """Maximise r² subject to r² W_EᵀW_E ⪯ Q, for one weight matrix and any sector.
+
+    Its `parameters` are a, b, c, the squared bounds of the domain, and W_EᵀW_E. The bounds are
+    hₖ² for slabs, and n copies of α² for the ellipsoid zᵀz ≤ α². `cap` bounds the unknowns,
+    which are free in directions that no condition sees.
+    """
+
+    def __init__(self, weight: np.ndarray, domain: str, cap: float) -> None:
+        import cvxpy as cp
+
+        n = len(weight)
+        self.parameters = [cp.Parameter(shape) for shape in ((n, n), n, (n, n), n, (n, n))]
+        self.variables = [cp.Variable(), cp.Variable((n, n), symmetric=True), cp.Variable(n)]
+        a, b, c, bounds, gram = self.parameters
+        square, q, m = self.variables
+        cross = cp.diag(cp.multiply(b, m)) + q @ c.T
+        decay = cp.bmat(
+            [[a @ q + q @ a.T + MARGIN * q, cross], [cross.T, (MARGIN - 2) * cp.diag(m)]]
+        )
+        if domain == "slab":
+            inside = cp.sum(cp.multiply(weight @ q, weight), axis=1) <= bounds
+        else:
+            inside = q << cp.diag(bounds)
+        self.holds_noise = q >> square * gram + FLOOR * np.eye(n)
+        constraints = [decay << 0, inside, self.holds_noise]
+        constraints += [m >= 10 * FLOOR, m <= cap, cp.trace(q) <= n * cap]
+        self.problem = cp.Problem(cp.Maximize(square), constraints)
+
+    def solve(self, *values: np.ndarray) -> tuple[Any, Any]:
+        """Q and the inverse multipliers, unchecked; None if the solver found none."""
+        import cvxpy as cp
+
+        for parameter, value in zip(self.parameters, values, strict=True):
+            parameter.value = value
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")  # `verify` checks.
+                self.problem.solve(solver=cp.CLARABEL)
+        except cp.SolverError:
+            return None, None
+        return self.variables[1].value, self.variables[2].value
+
+
+class Unproved(Exception):
+    """A solution that is no proof, and why."""
+
+
+def verify(weight: np.ndarray, sector: Sector, q: Any, m: Any) -> np.ndarray:
+    """P = Q⁻¹ whose unit ellipsoid is proved to be in the basin. Trusts nothing from the solver.
+
+    Checked in float64: P ≻ 0, Λ = 1/m > 0, and [[AᵀP + PA, PB + CᵀΛ], [·, -2Λ]] ≺ 0. That
+    inequality is homogeneous, so P is then scaled until the ellipsoid just fits the domain.
+    """
+    if q is None or not (np.isfinite(q).all() and np.isfinite(m).all()):
+        raise Unproved("the solver found no solution")
+    spectrum = np.linalg.eigvalsh((q + q.T) / 2)
+    if not (spectrum[0] > 1e-10 * spectrum[-1] > 0 and (m > 0).all()):
+        raise Unproved("the solver's P or its multipliers are not clearly positive")
+    p = np.linalg.inv(q)
+    p = (p + p.T) / 2
+    cross = p * sector.b + sector.c.T / m
+    decay = np.block([[sector.a.T @ p + p @ sector.a, cross], [cross.T, np.diag(-2 / m)]])
+    round_off = 8 * len(decay) * np.finfo(float).eps
+    size = np.linalg.norm(p) * (1 + np.linalg.norm(sector.a)) + np.linalg.norm(decay)
+    if not np.linalg.eigvalsh(decay)[-1] < -round_off * size:
+        raise Unproved("the solver's P violates the Lyapunov inequality when rechecked")
+    coupled = weight.any(1)
+    extent = (weight * np.linalg.solve(p, weight.T).T).sum(1)[coupled] / sector.half_width[
+        coupled
+    ] ** 2
+    widest = extent.max(initial=spectrum[-1] / sector.ball**2) or 1
+    return p * widest * (1 + 1e-9 + round_off * spectrum[-1] / spectrum[0])
+
+
 class Basins:
     """One network in float64, with the program that all its equilibria share.
 
@@ -99,20 +231,20 @@ class Basins:
     of the largest ball on which they are linear.
     """
 
-    def __init__(self, network: Network, domain: str, ceiling: float = 1e4) -> None:
+    def __init__(self, network: Network, domain: str, cap: float = 1e4) -> None:
         if network.n > MAX_NEURONS:
             raise ValueError(
                 f"The SDP is limited to {MAX_NEURONS} neurons ({MAX_NEURONS - 1} patterns), not "
                 f'{network.n}. Use method="cone" or method="lp", which work on chains of any size.'
             )
         self.network, self.domain = network, domain
-        if isinstance(network, CSTLN):  # Its exact weights, not their rounding to its dtype.
+        if isinstance(network, CSTLN):  # A chain's exact weights are known, whatever its dtype.
             self.weight = network.chain.couple(np.eye(network.n))
             self.bias = np.full(network.n, network.chain.c)
         else:
             self.weight = _host("The weights", network.weight)
             self.bias = _host("The biases", network.bias)
-        self.program = Program(self.weight, domain, ceiling)
+        self.program = Program(self.weight, domain, cap)
 
     def attractor(self, index: int) -> np.ndarray:
         assert isinstance(self.network, CSTLN)
@@ -142,8 +274,8 @@ class Basins:
         rest = rest / unit
         if self.domain == "slab":
             # The narrowest slabs are the ones that bind, so they widen first.
-            reach = np.abs(rest).clip(size * np.abs(rest).min())
-            return Sector.of(self.weight, rest, reach, math.inf), reach**2, unit
+            half_width = np.abs(rest).clip(size * np.abs(rest).min())
+            return Sector.of(self.weight, rest, half_width, math.inf), half_width**2, unit
         return Sector.of(self.weight, rest, size * rows, size), np.full(len(rest), size**2), unit
 
     def search(self, guess: np.ndarray, gram: np.ndarray) -> tuple[Ellipsoid, float]:
@@ -162,7 +294,7 @@ class Basins:
                 matrix = verify(self.weight, sector, *solution) / unit**2
             except Unproved as flaw:
                 found[size] = Ellipsoid(torch.from_numpy(centre), None, 0.0, str(flaw))
-                return size  # too wide: slope back to the feasible sizes
+                return size  # The domain is too wide, so lead the search to smaller ones.
             radius = noise_radius(matrix, gram)
             found[size] = Ellipsoid(
                 torch.from_numpy(centre), torch.from_numpy(matrix), radius, None

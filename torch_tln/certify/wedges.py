@@ -39,15 +39,15 @@ def steepest(normal: Tensor, norm: float) -> Tensor:
 class Wedges(NamedTuple):
     """The wedges around B cues, each moved towards its cue by the round-off of a recall.
 
-    `face` and `face_reach` are [B, 2, 2, n], and `split` and `split_reach` [B, 2, 1, 1]. A *reach*
-    is the triangle inequality's bound on a gradient's dual norm. `blend` and `distance`, also
+    `face` and `face_norm` are [B, 2, 2, n], and `split` and `split_norm` [B, 2, 1, 1]. The norms
+    bound the gradients' dual norms by the triangle inequality. `blend` and `distance`, also
     [B, 2, 2, n], are the best t and the distance in the l2 norm.
     """
 
     face: Tensor
     split: Tensor
-    face_reach: Tensor
-    split_reach: Tensor
+    face_norm: Tensor
+    split_norm: Tensor
     blend: Tensor
     distance: Tensor
     cone: Cone
@@ -74,13 +74,13 @@ class ConeProof:
         radius = self.bias.new_empty(len(cues))
         order = attractor.argsort()  # Cues of one attractor share some of the work.
         for part in chunks(len(cues), 16 * max(self.rows.shape)):
-            wedges = self._around(cues[order[part]], attractor[order[part]])
+            wedges = self._wedges_of_cues(cues[order[part]], attractor[order[part]])
             radius[order[part].to(radius.device)] = self._least(wedges)[0]
         return radius.nan_to_num(0, torch.inf).clamp(min=0) * (1 - self.own_error)
 
     def normals(self, cues: Tensor, attractor: Tensor, count: int) -> Tensor:
         """Unit normals [B, `count`, d] that point into the wedges which are nearest in l2."""
-        wedges = self._around(cues, attractor)
+        wedges = self._wedges_of_cues(cues, attractor)
         wedge = wedges.cone.counted(wedges.distance).topk(count, largest=False).indices.flatten()
         cue = torch.arange(len(cues), device=wedge.device).repeat_interleave(count)
         of_face, of_split = wedges.cone.gradients(self.rows, cue, wedge)
@@ -114,7 +114,7 @@ class ConeProof:
             return t
         return self._search(wedges, cue, wedge, torch.full_like(t, torch.inf))[1]
 
-    def _around(self, cues: Tensor, attractor: Tensor) -> Wedges:
+    def _wedges_of_cues(self, cues: Tensor, attractor: Tensor) -> Wedges:
         p = to_float64(cues)
         size = torch.addmm(
             self.bias.abs() + torch.finfo(cues.dtype).tiny, p.abs(), self.magnitudes.T
@@ -125,38 +125,42 @@ class ConeProof:
         cone = Cone(self.chain, attractor.to(drive.device), drive, self.steep)
         face_error, split_error = cone.spreads(error, self.error)
         face, split = cone.faces(drive).sub_(face_error), cone.split(drive) + split_error
-        face_reach, split_reach = cone.spreads(self.lengths)
+        face_norm, split_norm = cone.spreads(self.lengths)
 
         neurons, centre = cone.centre[..., 0, 0].unique(return_inverse=True)
         gram = Gram(self.square, self.beside, (self.rows[neurons] @ self.rows.T)[centre])
         products = cone.products(gram)
         products[0].relu_()  # Round-off can take a square below zero, which would spoil t.
         t = best_blend(face, split, *products)
-        reach = face_reach.lerp(split_reach, t)
-        # Nearly equal rows cancel in the Gram matrix, whose error is relative to the reach.
-        length = blend_square(t, *products).addcmul_(reach, reach, value=self.own_error).sqrt_()
-        distance = self._quotient(face.lerp(-split, t), length, reach)
-        return Wedges(face, split, face_reach, split_reach, t, distance, cone)
+        norm_bound = face_norm.lerp(split_norm, t)
+        # Nearly equal rows cancel in the Gram matrix, whose error is relative to their norms.
+        length = (
+            blend_square(t, *products)
+            .addcmul_(norm_bound, norm_bound, value=self.own_error)
+            .sqrt_()
+        )
+        distance = self._quotient(face.lerp(-split, t), length, norm_bound)
+        return Wedges(face, split, face_norm, split_norm, t, distance, cone)
 
-    def _quotient(self, blend: Tensor, length: Tensor, reach: Tensor) -> Tensor:
+    def _quotient(self, blend: Tensor, length: Tensor, norm_bound: Tensor) -> Tensor:
         """A recall rounds the noise's share of the drive too, which acts like a longer normal."""
-        return blend / length.add(reach, alpha=self.error)
+        return blend / length.add(norm_bound, alpha=self.error)
 
     def _length(self, normals: Tensor) -> Tensor:
         """The dual norm of l1 or l∞. `vector_norm` is several times slower in these."""
         return normals.abs().amax(-1) if DUAL[self.norm] == math.inf else normals.abs().sum(-1)
 
     def _lower_bounds(self, wedges: Wedges) -> Tensor:
-        """The larger quotient [B, 2, 2, n] of t = 0 and t = 1. A lead's length is its reach."""
+        """The larger quotient [B, 2, 2, n] of t = 0 and t = 1. Leads take their `face_norm`."""
         cone = wedges.cone
         neurons, centre = cone.centre[..., 0, 0].unique(return_inverse=True)
         scaled = cone.slopes * self.rows[neurons, None]
         length = torch.cdist(scaled.flatten(0, 1), self.rows, DUAL[self.norm])
         length = length.unflatten(0, (-1, 2))[centre]
-        length.scatter_(-1, cone.leads, wedges.face_reach.gather(-1, cone.leads))
+        length.scatter_(-1, cone.leads, wedges.face_norm.gather(-1, cone.leads))
         apart = self._length(self.rows[cone.centre] - self.rows[cone.partner])
-        to_face = self._quotient(wedges.face, length, wedges.face_reach)
-        to_side = self._quotient(-wedges.split, apart, wedges.split_reach)
+        to_face = self._quotient(wedges.face, length, wedges.face_norm)
+        to_side = self._quotient(-wedges.split, apart, wedges.split_norm)
         return to_face.fmax(to_side).nan_to_num_(0, torch.inf).relu_()
 
     def _least(self, wedges: Wedges) -> tuple[Tensor, Tensor]:
@@ -170,13 +174,13 @@ class ConeProof:
         cone, bound = wedges.cone, self._lower_bounds(wedges)
         bound = bound.scatter_(-1, cone.centre.expand(-1, -1, 2, -1), torch.inf).flatten(1)
         measured = torch.full_like(wedges.face, torch.inf)
-        urgency, count = wedges.distance.flatten(1).nan_to_num(0), 2
+        priority, count = wedges.distance.flatten(1).nan_to_num(0), 2
         radius, nearest = cone.counted(measured).min(1)
         while (open_ := bound < radius[:, None]).any():
-            first = urgency.where(open_, torch.inf).topk(count, largest=False).indices
-            picked = open_.gather(1, first).nonzero()
-            for part in chunks(len(picked), 16 * self.rows.shape[1]):
-                cue, rank = picked[part].T
+            first = priority.where(open_, torch.inf).topk(count, largest=False).indices
+            chosen = open_.gather(1, first).nonzero()
+            for part in chunks(len(chosen), 16 * self.rows.shape[1]):
+                cue, rank = chosen[part].T
                 wedge = first[cue, rank]
                 distance = self._search(wedges, cue, wedge, radius[cue])[0]
                 measured.flatten(1)[cue, wedge] = distance.maximum(bound[cue, wedge])
@@ -193,7 +197,7 @@ class ConeProof:
         Where the quotient is positive it has one peak, so the sign of its slope guides a bisection.
         """
         place = cue, *torch.unravel_index(wedge, wedges.face.shape[1:])
-        face, split, face_reach, split_reach, t = (
+        face, split, face_norm, split_norm, t = (
             tensor.expand_as(wedges.face)[place] for tensor in wedges[:5]
         )
         of_face, of_split = wedges.cone.gradients(self.rows, cue, wedge)
@@ -203,8 +207,8 @@ class ConeProof:
         k = torch.arange(len(t), device=t.device)
         for _ in range(STEPS):
             normal = of_face.lerp(away, t[:, None])
-            reach = face_reach[k].lerp(split_reach[k], t)
-            value = self._quotient(face[k].lerp(-split[k], t), self._length(normal), reach)
+            norm_bound = face_norm[k].lerp(split_norm[k], t)
+            value = self._quotient(face[k].lerp(-split[k], t), self._length(normal), norm_bound)
             better = value > best[k]
             best[k], best_t[k] = value.where(better, best[k]), t.where(better, best_t[k])
             shortening = torch.linalg.vecdot(steepest(normal, self.norm), of_face - away)

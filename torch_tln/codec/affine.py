@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_tln._utils.module import placeholder
 from torch_tln._utils.numerics import no_autocast, to_compute_dtype, to_float64
 from torch_tln._utils.validation import require_finite
-from torch_tln.codec.completion import complete_from_span
 from torch_tln.codec.encoder import Affine, Encoder
-from torch_tln.codec.modes import WEAK, split_modes
+from torch_tln.codec.span import complete_from_span
+from torch_tln.dynamics.chain import WEAK, split_modes
 from torch_tln.dynamics.settling import attractor_of_map
 from torch_tln.search.space import Space
 
@@ -26,7 +26,7 @@ class AffineEncoder(Encoder):
     """
 
     checks_cues = True
-    #: The map has no part along the modes of W below this floor; see `modes`.
+    #: The map has no part along the modes of W below this floor; see `split_modes`.
     floor = WEAK
 
     def __init__(self) -> None:

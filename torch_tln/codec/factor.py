@@ -1,4 +1,7 @@
-"""The recursive pseudo-inverse of the stored patterns."""
+"""The recursive pseudo-inverse of the stored patterns, and its form for a full memory."""
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +13,19 @@ REMEDY = (
     'Use encoder="nearest", which holds any patterns, or forget() some to make room. '
     "consolidate() widens the radii of stored patterns, but does not lift this limit."
 )
+
+
+class Update(NamedTuple):
+    """What k more patterns add to a `Factor` of M.
+
+    `inverse` [k, M + k] and `basis` [k, d] are the new rows of G and of Q. `dual_squares` [M + k]
+    are the duals' squared lengths afterwards, and `longest` is the length of the longest pattern.
+    """
+
+    inverse: Tensor
+    basis: Tensor
+    dual_squares: Tensor
+    longest: float
 
 
 class Factor:
@@ -47,13 +63,13 @@ class Factor:
         if len(patterns) == 0:
             return
         old, new, chain = self.count, self.count + len(patterns), self.chain
-        change, fresh, self._dual_squares, self._longest = self._change(patterns)
-        self.count = -1  # Until this is done, the factor matches no keys.
+        change, fresh, self._dual_squares, self._longest = self._update(patterns)
+        self.count = -1  # If the update is interrupted, this marks the factor as stale.
         if new >= self._rows.shape[1]:
             self._rows = torch.nn.functional.pad(self._rows, (0, 0, 0, new - old + old // 4))
         basis, inverse, drive = self._rows
 
-        # The new neurons feel the old patterns through the chain's weights alone.
+        # An old pattern's target is zero on the new neurons, so W alone gives their drive.
         drive[old + 1 : new + 1] = -2 * chain.rate * (1 + chain.delta) * self._dual_sum
         if old:
             last_dual = inverse[old - 1, old - 1] * basis[old - 1]
@@ -63,7 +79,7 @@ class Factor:
         self._dual_sum += change.sum(1) @ fresh
         self.count = new
 
-    def drive_behind(self, front: Tensor) -> Tensor:
+    def drive_with_front(self, front: Tensor) -> Tensor:
         """A [n + k, d] for the patterns `front` [k, d] followed by these. Nothing here changes.
 
         This is the update of `extend` at the other end of the chain.
@@ -71,15 +87,15 @@ class Factor:
         if len(front) == 0:
             return self.drive
         chain, (basis, inverse, _) = self.chain, self._rows[:, : self.count]
-        change, fresh, _, _ = self._change(front)
+        change, fresh, _, _ = self._update(front)
         distant = -2 * chain.rate * (1 + chain.delta) * self._dual_sum
         drive = torch.cat([distant.expand_as(front), self.drive])
         first_dual = inverse[:, 0].contiguous() @ basis
         drive[len(front) - 1].add_(first_dual, alpha=chain.rate * (chain.epsilon + chain.delta))
         return drive.addmm_(chain.couple(chain.targets(change.roll(len(front), 1))).T, fresh)
 
-    def _change(self, patterns: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
-        """The new rows of G [k, M + k] and Q [k, d], the duals' squares, and the longest pattern.
+    def _update(self, patterns: Tensor) -> Update:
+        """What `patterns` [k, d] would add.
 
         Orthogonalises twice, and refuses patterns that the recall's precision cannot tell apart.
         """
@@ -118,4 +134,34 @@ class Factor:
                 "These patterns are so close to linearly dependent, or differ so much in scale, "
                 f"that round-off in {patterns.dtype} would confuse them. {REMEDY}"
             )
-        return change, fresh.T, squares, longest
+        return Update(change, fresh.T, squares, longest)
+
+
+class SlidingWindow:
+    """The pseudo-inverse of a full memory, whose oldest pattern leaves with every new one.
+
+    It keeps a `Factor` of all keys but the *front*, the oldest √M or so, which leave next.
+
+    Taking a pattern out of a factor would leave its round-off behind, and a new factor costs
+    O(M² d). So the front never enters this one. It is put before the others anew for each `drive`,
+    and the factor is built again only when the front has run out. Nothing here depends on a key
+    that is gone, and a store costs O(M √M d) on average.
+    """
+
+    def __init__(self, chain: Chain, keys: Tensor) -> None:
+        self._max_front = math.isqrt(2 * len(keys))
+        self._held = keys[self._max_front :].clone()
+        self._factor = Factor(chain, self._held)
+
+    def drive(self, keys: Tensor) -> Tensor | None:
+        """A [n, d], or None unless `keys` are some front, the factor's keys, and any new ones."""
+        held = self._held
+        first = (keys[: self._max_front + 1] == held[0]).all(1).nonzero()
+        if len(first) == 0 or self._factor.count != len(held):
+            return None
+        front, rest = keys[: int(first[0])], keys[int(first[0]) :]
+        if not torch.equal(rest[: len(held)], held):
+            return None
+        self._factor.extend(rest[len(held) :])
+        self._held = rest.clone()
+        return self._factor.drive_with_front(front)

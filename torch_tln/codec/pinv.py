@@ -1,5 +1,7 @@
 """The paper's linear encoder, and its consolidated form."""
 
+from __future__ import annotations
+
 from contextlib import suppress
 from typing import Any
 
@@ -11,10 +13,9 @@ from torch_tln._utils.precision import detached_mode
 from torch_tln.codec import consolidation
 from torch_tln.codec.affine import AffineEncoder
 from torch_tln.codec.encoder import Affine
-from torch_tln.codec.factor import Factor
-from torch_tln.codec.goals import PolytopeGoal
+from torch_tln.codec.factor import Factor, SlidingWindow
+from torch_tln.codec.objectives import PolytopeObjective
 from torch_tln.codec.span import Span, limits
-from torch_tln.codec.window import Window
 
 #: The memory counts as fragile once the median radius is below this share of its limit.
 FRAGILE = 0.02
@@ -28,14 +29,23 @@ class PseudoInverseEncoder(AffineEncoder):
     It needs linearly independent patterns, so M ≤ d, and its radii shrink long before that.
     `consolidate` replaces it with an affine map trained for wide radii; from then on every change
     of the patterns retrains that map briefly, from the patterns alone.
+
+    Example:
+        >>> import torch
+        >>> from torch_tln import AssociativeMemory
+        >>> memory = AssociativeMemory(3, encoder="pinv")
+        >>> _ = memory.store(torch.eye(3))
+        >>> torch.allclose(memory.encoder(memory.keys), memory.network.attractors())
+        True
     """
 
     def __init__(self) -> None:
         super().__init__()
         self._factor: Factor | None = None
-        self._window: Window | None = None
+        self._window: SlidingWindow | None = None
 
     def reset(self) -> None:
+        """Drop the factorisation of the keys, because they were moved, cast or loaded."""
         self._factor = self._window = None
 
     def _factorised(self) -> Factor:
@@ -45,6 +55,14 @@ class PseudoInverseEncoder(AffineEncoder):
         return self._factor
 
     def fit(self, kept: int) -> None:
+        """Catch up with `keys`. The memory calls this after every change.
+
+        Args:
+            kept: How many of the first keys are the ones seen last time.
+
+        Raises:
+            ValueError: If the keys are linearly dependent, or too nearly so for their dtype.
+        """
         if self.consolidated and 0 < kept == len(self.keys) and self._smallest_radius() > 0:
             return  # After a cast or a load, the trained map still recalls every key.
         retrain = self.consolidated and len(self.keys) > 0
@@ -53,16 +71,37 @@ class PseudoInverseEncoder(AffineEncoder):
             self._train(consolidation.REFIT_STEPS, progress=False)
 
     def affine(self) -> Affine:
+        """Give the map from a cue to its target state.
+
+        Returns:
+            `weight` [d, n] and `bias` [n] in float64. The bias is zero until `consolidate`.
+        """
         if self.consolidated:
             return super().affine()
         weight = self._factorised().weight
         return Affine(weight, weight.new_zeros(self.network.n))
 
     def consolidate(self, progress: bool) -> bool:
+        """Train an affine map for the widest radii in the paper's polytopes.
+
+        Args:
+            progress: Whether a long run shows a progress bar.
+
+        Returns:
+            Whether the map changed, which it does only if the smallest radius grows.
+
+        Raises:
+            ValueError: If the chain has no polytopes, or there are more than 2,000 patterns.
+        """
         self.network.chain.require_polytopes("consolidate()")
         return self._train(consolidation.STEPS, progress)
 
     def weakness(self) -> str | None:
+        """Say whether the memory has become fragile.
+
+        Returns:
+            A warning's text if the median radius is below 2% of its limit, and otherwise None.
+        """
         count = len(self.keys)
         if count < 3 or not self.network.chain.has_polytopes:
             return None
@@ -84,12 +123,12 @@ class PseudoInverseEncoder(AffineEncoder):
             factor.extend(keys[kept:])
             self._factor = factor
             return factor.drive
-        # Only a store that evicts leaves the number of patterns as it was.
+        # If the number of patterns is unchanged, the memory is full and has evicted its oldest.
         if (factor or window) and len(self.drive_bias) - 1 == len(keys) >= WINDOW:
-            with suppress(ValueError):  # The whole factor names the pattern that is at fault.
+            with suppress(ValueError):  # The full factor below raises it with the right position.
                 drive = window.drive(keys) if window else None
                 if drive is None:
-                    window = Window(chain, keys)
+                    window = SlidingWindow(chain, keys)
                     drive = window.drive(keys)
                 if drive is not None:
                     self._window = window
@@ -116,8 +155,8 @@ class PseudoInverseEncoder(AffineEncoder):
         if len(self.keys) < 2:
             return False
         consolidation.require_size(len(self.keys), "Consolidation")
-        goal = PolytopeGoal(self.network.chain, Span(self.keys))
-        weight, bias = consolidation.train(goal, steps, progress)
+        objective = PolytopeObjective(self.network.chain, Span(self.keys))
+        weight, bias = consolidation.train(objective, steps, progress)
         old, smallest = (self.drive_weight, self.drive_bias), self._smallest_radius()
         self.drive_weight, self.drive_bias = (
             to_compute_dtype(weight, self.keys),

@@ -1,5 +1,7 @@
 """The inference controller, which steers the state to a target by LQR feedback."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,11 +22,30 @@ WARM_UP = 24
 #: A neuron's D starts to rise above this drive, and does so at full speed a thousandth later.
 ON, SWITCH = 1e-6, 1e3
 
-Auxiliary = tuple[Tensor, Tensor, Tensor, Tensor]
+
+class Auxiliary(NamedTuple):
+    """The state of the paper's auxiliary dynamics: D's diagonal [B, n], and A, P, K [B, n, n]."""
+
+    d: Tensor
+    a: Tensor
+    p: Tensor
+    k: Tensor
+
+    @staticmethod
+    def zero(target: Tensor) -> Auxiliary:
+        """The initial state, for targets [B, n]."""
+        zero = target.new_zeros(*target.shape, target.shape[-1])
+        return Auxiliary(torch.zeros_like(target), zero, zero, zero)
 
 
 class Steer(NamedTuple):
-    """One planned approach: `target` [B, n] and its `gain` K [B, n, n]."""
+    """One planned approach, as `InferenceController.plan` gives it.
+
+    Attributes:
+        network: The network that is steered.
+        target: The target states [B, n].
+        gain: The feedback gain K for each, [B, n, n].
+    """
 
     network: Network
     target: Tensor
@@ -33,18 +54,36 @@ class Steer(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class InferenceController(nn.Module):
-    """ẋ = -x + relu(W x + θ) - r G K (x - x_tar), with K the LQR gain for A = -I + D W, B = r I.
+    """Steers the state to a target with a linear-quadratic regulator (LQR).
 
-    The target is no equilibrium, so the state comes close to it and no further.
+    The state follows ẋ = -x + relu(W x + θ) - r G K (x - x_tar), where K is the LQR gain for
+    A = -I + D W and B = r I, and D marks the neurons that are active at the target. The target is
+    no equilibrium, so the state comes close to it and no further.
 
     Args:
-        gain: `"algebraic"` solves the Riccati equation; `"dynamic"` integrates the paper's
-            auxiliary dynamics.
-        strength: r.
-        state_cost, control_cost: Q and R, as multiples of the identity.
+        gain: `"algebraic"` solves the Riccati equation, for up to 512 neurons. `"dynamic"`
+            integrates the paper's auxiliary dynamics, for up to 64.
+        strength: r, the strength of the feedback.
+        state_cost: Q, as a multiple of the identity.
+        control_cost: R, as a multiple of the identity.
         tau: The time constant of D, A and K in the auxiliary dynamics.
         tau_riccati: That of P. The loop's own speed divides it, by about 100 with these defaults,
             so P still leads K; the paper's 0.01 gives the same gain in ten times the steps.
+
+    Raises:
+        ValueError: If `gain` is unknown, or a number is not positive and finite.
+
+    Example:
+        >>> import torch
+        >>> from torchdiffeq import odeint
+        >>> from torch_tln import CSTLN
+        >>> from torch_tln.control import InferenceController
+        >>> network, controller = CSTLN(5), InferenceController()
+        >>> steer = controller.plan(network, network.attractors([3]))
+        >>> start, times = network.attractors([0]), torch.tensor([0.0, 1.0])
+        >>> end = odeint(lambda t, x: controller(t, x, steer), start, times)[-1]
+        >>> network.settle(end).index
+        tensor([3])
     """
 
     gain: str = "algebraic"
@@ -60,13 +99,15 @@ class InferenceController(nn.Module):
         for name in ("strength", "state_cost", "control_cost", "tau", "tau_riccati"):
             positive(name, getattr(self, name))
 
-    @property
-    def warm_up(self) -> float:
-        """How long the gain is still moving."""
-        speed = self.strength * math.sqrt(self.state_cost / self.control_cost)
-        return WARM_UP * max(self.tau, self.tau_riccati / speed) if self.gain == "dynamic" else 0.0
-
     def require_size(self, n: int) -> None:
+        """Refuse a network that is too large for this kind of gain.
+
+        Args:
+            n: The number of neurons.
+
+        Raises:
+            ValueError: If it is above the limit.
+        """
         if n > MAX_NEURONS[self.gain]:
             raise ValueError(
                 f'The dense LQR with gain="{self.gain}" is limited to {MAX_NEURONS[self.gain]} '
@@ -74,47 +115,45 @@ class InferenceController(nn.Module):
             )
 
     def plan(self, network: Network, target: Tensor) -> Steer:
-        """The final gain for each of the targets [B, n]."""
+        """Compute the feedback gain for each target.
+
+        Args:
+            network: The network to steer.
+            target: The target states [B, n].
+
+        Returns:
+            The `steer` to hand to `forward`.
+
+        Raises:
+            ValueError: If the network is too large for this kind of gain.
+        """
         self.require_size(network.n)
         if self.gain == "algebraic":
             return Steer(network, target, self._riccati(network, target))
         path = Solver(rtol=1e-6, atol=1e-6).solve(
-            lambda t, auxiliary: self.adapt(network, target, auxiliary),
-            self.unadapted(target),
-            target.new_tensor([0, self.warm_up]),
+            lambda t, auxiliary: adapt(self, network, target, Auxiliary(*auxiliary)),
+            tuple(Auxiliary.zero(target)),
+            target.new_tensor([0, warm_up(self)]),
             stable_step=self.tau / 100,
         )
-        return Steer(network, target, path[3][-1])
+        return Steer(network, target, Auxiliary(*path).k[-1])
 
     def forward(
         self, t: Tensor | float, x: Tensor, steer: Steer, gate: Tensor | float = 1.0
     ) -> Tensor:
-        """dx/dt for x [B, n], with `gate` a number or [B, 1]."""
+        """Evaluate the vector field of the controlled network.
+
+        Args:
+            t: The time, which is ignored.
+            x: States [B, n], one for each target.
+            steer: What `plan` gave.
+            gate: G, as a number or [B, 1].
+
+        Returns:
+            dx/dt, [B, n].
+        """
         feedback = (steer.gain @ (x - steer.target)[..., None])[..., 0]
         return steer.network(t, x) - self.strength * gate * feedback
-
-    def unadapted(self, target: Tensor) -> Auxiliary:
-        """(D, A, P, K) at zero, with D as its diagonal [B, n] and the others [B, n, n]."""
-        zero = target.new_zeros(*target.shape, target.shape[-1])
-        return torch.zeros_like(target), zero, zero, zero
-
-    def adapt(self, network: Network, target: Tensor, auxiliary: Auxiliary) -> Auxiliary:
-        """d(D, A, P, K)/dt, with h the drive at the target and A_cl = A - B K:
-
-        τ Ḋ = (1 - D) g_on(h) - D g_off(h),         τ Ȧ = -A + D W - I,
-        τ_p Ṗ = A_clᵀ P + P A_cl + Q + Kᵀ R K,      τ K̇ = R⁻¹ Bᵀ P - K.
-        """
-        d, a, p, k = auxiliary
-        h = network.drive(target)
-        on, off = (SWITCH * (h - ON)).clamp(0, 1), (-SWITCH * h).clamp(0, 1)
-        half = p @ (a - self.strength * k)
-        cost = self.control_cost * k.mT @ k + torch.diag(torch.full_like(h[0], self.state_cost))
-        return (
-            ((1 - d) * on - d * off) / self.tau,
-            (jacobian(network.weight, d) - a) / self.tau,
-            (half + half.mT + cost) / self.tau_riccati,
-            (self.strength / self.control_cost * p - k) / self.tau,
-        )
 
     def _riccati(self, network: Network, target: Tensor) -> Tensor:
         """K = R⁻¹ Bᵀ P. It depends on the target's cell alone, so each cell is solved once."""
@@ -127,3 +166,33 @@ class InferenceController(nn.Module):
         plants = jacobian(network.weight.detach().cpu().double(), cells).numpy()
         p = torch.from_numpy(np.stack([solve_continuous_are(a, b, q, r) for a in plants]))
         return to_compute_dtype(self.strength / self.control_cost * p, target)[which]
+
+
+def warm_up(controller: InferenceController) -> float:
+    """How long the controller's gain takes to converge, which is zero for the algebraic one."""
+    if controller.gain != "dynamic":
+        return 0.0
+    speed = controller.strength * math.sqrt(controller.state_cost / controller.control_cost)
+    return WARM_UP * max(controller.tau, controller.tau_riccati / speed)
+
+
+def adapt(
+    controller: InferenceController, network: Network, target: Tensor, auxiliary: Auxiliary
+) -> Auxiliary:
+    """d(D, A, P, K)/dt, with h the drive at the target and A_cl = A - B K:
+
+    τ Ḋ = (1 - D) g_on(h) - D g_off(h),         τ Ȧ = -A + D W - I,
+    τ_p Ṗ = A_clᵀ P + P A_cl + Q + Kᵀ R K,      τ K̇ = R⁻¹ Bᵀ P - K.
+    """
+    d, a, p, k = auxiliary
+    h = network.drive(target)
+    on, off = (SWITCH * (h - ON)).clamp(0, 1), (-SWITCH * h).clamp(0, 1)
+    half = p @ (a - controller.strength * k)
+    state_cost = torch.diag(torch.full_like(h[0], controller.state_cost))
+    cost = controller.control_cost * k.mT @ k + state_cost
+    return Auxiliary(
+        ((1 - d) * on - d * off) / controller.tau,
+        (jacobian(network.weight, d) - a) / controller.tau,
+        (half + half.mT + cost) / controller.tau_riccati,
+        (controller.strength / controller.control_cost * p - k) / controller.tau,
+    )

@@ -1,5 +1,7 @@
 """The learning controller, which pushes the state one attractor along the chain."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +17,14 @@ RESOLUTION = 4
 
 
 class Push(NamedTuple):
-    """One planned transition: the active `pair` [n], the `profile` k [n], and the path `noise`."""
+    """One planned transition, as `LearningController.plan` gives it.
+
+    Attributes:
+        network: The chain.
+        pair: One at the two active neurons and zero elsewhere, [n].
+        profile: k, the noise's weight on each neuron, [n].
+        noise: The path of the process a, at `RESOLUTION` points per time constant.
+    """
 
     network: CSTLN
     pair: Tensor
@@ -25,20 +34,33 @@ class Push(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class LearningController(nn.Module):
-    """ẋ = -x + relu(W x + θ + r G (W_inh x + ξ)), with ξ = κ tanh(a) k.
+    """Pushes the state one attractor along the chain.
 
+    The state follows ẋ = -x + relu(W x + θ + r G (W_inh x + ξ)), with ξ = κ tanh(a) k.
     The inhibition sets the two active neurons against each other, and the noise picks the winner.
     A push may fail, so the caller must check where the state ends.
 
     Args:
-        strength: r.
-        inhibition: c_inh.
-        noise_scale: κ.
+        strength: r, the strength of the whole control.
+        inhibition: c_inh, the extra inhibition between the two active neurons.
+        noise_scale: κ, the largest size of the noise, in units of the chain's c.
         noise_mean: The mean of the Ornstein-Uhlenbeck process a, whose variance is one. The
             paper's is 0, which moves forward in about half of the trials.
         tau_noise: Its time constant.
         length: The profile k falls off by e over this many neurons.
         centre: Where k peaks: 1 at the leading neuron, or 0.5 between the two, as in the paper.
+
+    Raises:
+        ValueError: If a parameter is not finite, or one that must be positive is not.
+
+    Example:
+        >>> import torch
+        >>> from torch_tln import CSTLN
+        >>> from torch_tln.control import LearningController
+        >>> network, controller = CSTLN(5), LearningController()
+        >>> push = controller.plan(network, attractor=1, span=10.0)
+        >>> controller(torch.tensor(0.0), network.attractors(1), push).shape
+        torch.Size([5])
     """
 
     strength: float = 1.0
@@ -65,9 +87,19 @@ class LearningController(nn.Module):
         *,
         generator: torch.Generator | None = None,
     ) -> Push:
-        """A push from `attractor` to the next, with noise drawn beforehand for times up to `span`.
+        """Prepare one push. Its noise is drawn beforehand, as an adaptive solver revisits times.
 
-        An adaptive solver revisits times, so the noise has to be a function of time.
+        Args:
+            network: The chain.
+            attractor: Where the state is. The push aims at the next attractor.
+            span: The last time for which noise is drawn.
+            generator: The source of the noise. By default PyTorch's global one.
+
+        Returns:
+            The `push` to hand to `forward`.
+
+        Raises:
+            ValueError: If `tau_noise` is so short that the noise would take over 100,000 points.
         """
         like = network.bias
         offset = torch.arange(network.n, device=like.device).to(like.dtype) - attractor
@@ -89,12 +121,22 @@ class LearningController(nn.Module):
         return torch.from_numpy(lfilter([1], [1, -rho], white.numpy())).float() + self.noise_mean
 
     def forward(self, t: Tensor, x: Tensor, push: Push, gate: Tensor | float = 1.0) -> Tensor:
-        """dx/dt for x [..., n], with `gate` a number or [..., 1]."""
+        """Evaluate the vector field of the controlled network.
+
+        Args:
+            t: The time, as a tensor with one entry.
+            x: States [..., n].
+            push: What `plan` gave.
+            gate: G, as a number or [..., 1].
+
+        Returns:
+            dx/dt, [..., n].
+        """
         place = (t * (RESOLUTION / self.tau_noise)).clamp(0, len(push.noise) - 2).reshape(1)
         knot = place.long()
         a = push.noise[knot].lerp(push.noise[knot + 1], place.frac().to(x.dtype))
         partner = push.pair * ((push.pair * x).sum(-1, keepdim=True) - x)
-        # In units of c, so that the push scales with the network's rates.
+        # The noise is in units of c, so that the push scales with the network's rates.
         noise = self.noise_scale * push.network.chain.c * a.tanh() * push.profile
         control = noise - self.inhibition * partner
         return (push.network.drive(x) + self.strength * gate * control).relu() - x

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln.control.inference import InferenceController, Steer
+from torch_tln.control.inference import Auxiliary, InferenceController, Steer, adapt, warm_up
 from torch_tln.control.learning import LearningController
-from torch_tln.control.trigger import Trigger
+from torch_tln.control.trigger import Trigger, is_latched
 from torch_tln.dynamics import CSTLN, Solver
 from torch_tln.dynamics.solver import ADAPTIVE
 
@@ -57,37 +57,42 @@ class Presenter:
         similarity: Similarity,
         generator: torch.Generator | None,
     ) -> Episode:
+        """One pulse of the learning controller, from `start` [B, n] at `attractor`."""
         plan = self.learning.plan(network, attractor, self.trigger.span, generator=generator)
         control = partial(self._field, self.learning, plan, similarity)
-        path = self._solve(network, control, _reset(start), self._times(start), self.learning)
+        path = self._solve(
+            network, control, _with_reset_trigger(start), self._times(start), self.learning
+        )
         return self._finish(network, path, None)
 
     def steer(
         self, network: CSTLN, start: Tensor, target: Tensor, similarity: Similarity
     ) -> Episode:
-        inference, joint, times = self.inference, _reset(start), self._times(start)
+        """One pulse of the inference controller, from `start` [B, n] towards `target` [B, n]."""
+        inference, joint, times = self.inference, _with_reset_trigger(start), self._times(start)
         control = partial(self._field, inference)
-        if not inference.warm_up:
+        if not warm_up(inference):
             plan = inference.plan(network, target)
             path = self._solve(network, partial(control, plan, similarity), joint, times, inference)
             return self._finish(network, path, target)
 
         def adapting(t: Tensor, parts: Any) -> tuple[Tensor, ...]:
-            moving = control(Steer(network, target, parts[4]), similarity, t, parts[0])
-            return moving, *inference.adapt(network, target, parts[1:])
+            auxiliary = Auxiliary(*parts[1:])
+            moving = control(Steer(network, target, auxiliary.k), similarity, t, parts[0])
+            return moving, *adapt(inference, network, target, auxiliary)
 
         inference.require_size(network.n)
-        early = min(len(times) - 2, int(inference.warm_up / INTERVAL) + 1)
-        parts = (joint, *inference.unadapted(target))
+        early = min(len(times) - 2, int(warm_up(inference) / INTERVAL) + 1)
+        parts = (joint, *Auxiliary.zero(target))
         head = self._solve(network, adapting, parts, times[: early + 1], inference)
-        held = partial(control, Steer(network, target, head[4][-1]), similarity)
+        held = partial(control, Steer(network, target, Auxiliary(*head[1:]).k[-1]), similarity)
         tail = self._solve(network, held, head[0][-1], times[early:], inference)
         return self._finish(network, torch.cat([head[0][:-1], tail]), target)
 
     def rest(self, network: CSTLN, state: Tensor) -> Episode:
         """A presentation in which the trigger stays silent and the network runs free."""
         path = network.trajectory(state, self._times(state), solver=self.solver)
-        return self._finish(network, _reset(path), None)
+        return self._finish(network, _with_reset_trigger(path), None)
 
     def _times(self, like: Tensor) -> Tensor:
         count = int(self.trigger.span / INTERVAL) + 2
@@ -104,21 +109,21 @@ class Presenter:
         """The joint state is [B, n + 3]: the network's, then the trigger's."""
         x, z = joint[:, :-3], joint[:, -3:]
         gate = self._gate(z, steering=controller is self.inference)
-        # Decoding is most of the cost, and a trigger that holds itself on no longer listens.
-        heard = forced(x) if self.trigger.holds(z).all() else similarity(x)
-        return torch.cat([controller(t, x, plan, gate[:, None]), self.trigger(t, z, heard)], 1)
+        # Decoding is most of the cost, and a latched trigger does not depend on its result.
+        s = forced(x) if is_latched(self.trigger, z).all() else similarity(x)
+        return torch.cat([controller(t, x, plan, gate[:, None]), self.trigger(t, z, s)], 1)
 
     def _gate(self, z: Tensor, steering: bool) -> Tensor:
         """Steering stops outright at T = H: fading feedback would drag a far target sideways."""
-        gate = self.trigger.gate(z)
+        gate = z[..., 2].clamp(0, 1)
         return gate * (z[..., 1] < self.trigger.duration) if steering else gate
 
-    def _solve(self, network: CSTLN, field: Any, start: Any, times: Tensor, culprit: Any) -> Any:
+    def _solve(self, network: CSTLN, field: Any, start: Any, times: Tensor, controller: Any) -> Any:
         solver = self.solver
         if solver.method in ADAPTIVE:
-            options = {"max_num_steps": MAX_STEPS, "norm": _worst, **solver.options}
+            options = {"max_num_steps": MAX_STEPS, "norm": _max_norm, **solver.options}
             solver = replace(solver, options=options)
-        advice = f"Check the time constants and gains of {culprit} and {self.trigger}."
+        advice = f"Check the time constants and gains of {controller} and {self.trigger}."
         try:
             path = solver.solve(field, start, times, stable_step=min(0.01, network.stable_step))
         except RuntimeError as error:
@@ -140,11 +145,11 @@ class Presenter:
         return Episode(torch.cat([state, settled.state[None]]), gate, settled.index, miss)
 
 
-def _reset(state: Tensor) -> Tensor:
+def _with_reset_trigger(state: Tensor) -> Tensor:
     return torch.nn.functional.pad(state, (0, 3))
 
 
-def _worst(errors: Tensor | tuple[Tensor, ...]) -> Tensor:
+def _max_norm(errors: Tensor | tuple[Tensor, ...]) -> Tensor:
     """The step's error as a maximum; the default mean would let a batch hide one cue's error."""
     parts = errors if isinstance(errors, tuple) else (errors,)
     return torch.stack([part.abs().max() for part in parts]).max()

@@ -1,5 +1,7 @@
 """The record of a run of the closed loop."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import torch
@@ -8,14 +10,18 @@ from torch import Tensor
 from torch_tln.control.presentation import INTERVAL, Episode
 
 
-@dataclass(frozen=True)
+# Lightning moves a dataclass to a device by assigning to a copy, so this one is not frozen.
+@dataclass(unsafe_hash=True)
 class Trace:
-    """What the loop did, over time and per presentation.
+    """What a `ClosedLoop` did, over T recorded times and per presented pattern or cue.
+
+    The last five fields have the shape [...] of the batch that was presented, and `value` has the
+    shape of a value after that.
 
     Attributes:
-        time: [T].
-        state: [T, n]. A batch of cues runs side by side, which gives [T, ..., n].
-        gate: [T], or [T, ...] for a batch of cues.
+        time: The times [T].
+        state: The states [T, n]. A batch of cues runs side by side, which gives [T, ..., n].
+        gate: The trigger's gate [T], or [T, ...] for a batch of cues.
         index: The id on which each presentation ended, or -1.
         value: The value stored under that id, or zeros.
         stored: Whether the pattern was new and has been stored.
@@ -33,6 +39,9 @@ class Trace:
     miss: Tensor
 
 
+torch.export.register_dataclass(Trace, serialized_type_name="torch_tln.Trace")
+
+
 class Recorder:
     """Joins episodes of one state, on a chain that may grow at its end and shrink at its start."""
 
@@ -46,10 +55,12 @@ class Recorder:
         self.gates.append(episode.gate[1:, 0])
 
     def joined(self) -> tuple[Tensor, Tensor]:
+        """All states [T, n], padded to the longest chain, and the gate [T]."""
         width = max(state.shape[1] for state in self.states)
         states = [torch.nn.functional.pad(s, (0, width - s.shape[1])) for s in self.states]
         return torch.cat(states), torch.cat(self.gates)
 
 
 def times(state: Tensor) -> Tensor:
+    """The times [T] of recorded states [T, ...]."""
     return INTERVAL * torch.arange(len(state), dtype=state.dtype, device=state.device)

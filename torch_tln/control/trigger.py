@@ -1,5 +1,7 @@
 """The trigger, which turns a mismatch into one pulse of the gate."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -12,17 +14,33 @@ from torch_tln._utils.validation import one_of, positive
 
 @dataclass(eq=False, kw_only=True)
 class Trigger(nn.Module):
-    """Mismatch γ, latch q, timer T and gate G. Start `(q, T, G)` at zero for each presentation.
+    """Turns a mismatch between the input and the decoded state into one pulse of a gate.
+
+    The mismatch γ sets a latch q, which runs a timer T, which closes the gate G again. The module
+    is the vector field of `(q, T, G)`. Start those at zero for each presentation.
 
     Args:
         similarity: `"cosine"`, or `"euclidean"` for 1 - |a - b| / (|a| + |b|).
         threshold: s_th; a similarity below it is a mismatch.
         steepness: m, how sharply the mismatch sets in.
-        tau_latch, tau_rise, tau_decay: τ_q, τ_r and τ_d.
+        tau_latch: τ_q, the latch's time constant.
+        tau_rise: τ_r, the time constant with which the gate opens.
+        tau_decay: τ_d, the time constant with which it closes.
         duration: H, the timer's reading at which the gate starts to close.
         sharpness: β, how sharply it does.
         hold: Once q passes this, the mismatch counts as on. None gives the paper's equations, in
-            which a mismatch that is mended early leaves the gate ajar for a very long time.
+            which a mismatch that ends early leaves the gate half open for a very long time.
+
+    Raises:
+        ValueError: If a parameter is outside its range, or the pulse would be too short or weak.
+
+    Example:
+        >>> import torch
+        >>> from torchdiffeq import odeint
+        >>> from torch_tln.control import Trigger
+        >>> gate = odeint(Trigger(), torch.zeros(3), torch.tensor([0.0, 20.0, 60.0]))[:, 2]
+        >>> (gate > 0.5).tolist()
+        [False, True, False]
     """
 
     similarity: str = "cosine"
@@ -61,7 +79,15 @@ class Trigger(nn.Module):
         return max(closed, self.tau_latch * math.log(400 * self.tau_decay / self.tau_rise))
 
     def compare(self, pattern: Tensor, output: Tensor) -> Tensor:
-        """The similarity s [...] of vectors [..., d]: 1 if they are equal."""
+        """Measure the similarity s that the trigger responds to.
+
+        Args:
+            pattern: The presented patterns [..., d].
+            output: The decoded states [..., d].
+
+        Returns:
+            The similarities [...], which are 1 for equal vectors that are not zero.
+        """
         if self.similarity == "cosine":
             return cosine(pattern, output)
         size = pattern.abs().maximum(output.abs()).amax(-1, keepdim=True)
@@ -69,10 +95,18 @@ class Trigger(nn.Module):
         return 1 - (a - b).norm(dim=-1) / (a.norm(dim=-1) + b.norm(dim=-1)).clamp(min=1)
 
     def forward(self, t: Tensor | float, z: Tensor, similarity: Tensor | float = -1.0) -> Tensor:
-        """d(q, T, G)/dt for z [..., 3]; by default under a complete mismatch.
+        """Evaluate the vector field.
 
         γ = σ(m (s_th - s)),  q̇ = γ (1 - q) / τ_q,  Ṫ = q,  w = σ(β (T - H)),
         Ġ = (1 - G) γ (1 - q) / τ_r - G w / τ_d.
+
+        Args:
+            t: The time, which is ignored.
+            z: The states `(q, T, G)`, [..., 3].
+            similarity: s, as a number or [...]. The default is a complete mismatch.
+
+        Returns:
+            dz/dt, [..., 3].
         """
         latch, timer, gate = z.unbind(-1)
         shortfall = torch.zeros_like(latch) + (self.threshold - similarity)
@@ -84,11 +118,7 @@ class Trigger(nn.Module):
         pulse = (1 - gate) * onset / self.tau_rise - gate * closing / self.tau_decay
         return torch.stack([onset / self.tau_latch, latch, pulse], -1)
 
-    def holds(self, z: Tensor) -> Tensor:
-        """Whether the latch keeps the mismatch fully on, whatever the similarity: [...]."""
-        return z[..., 0] >= (math.inf if self.hold is None else 2 * self.hold)
 
-    @staticmethod
-    def gate(z: Tensor) -> Tensor:
-        """G [...], clipped to [0, 1]."""
-        return z[..., 2].clamp(0, 1)
+def is_latched(trigger: Trigger, z: Tensor) -> Tensor:
+    """Whether the latch keeps the mismatch fully on, whatever the similarity, for z [..., 3]."""
+    return z[..., 0] >= (math.inf if trigger.hold is None else 2 * trigger.hold)

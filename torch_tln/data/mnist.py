@@ -1,5 +1,7 @@
 """The packaged MNIST digits (see CREDIT.md), and a reader for MNIST's own files."""
 
+from __future__ import annotations
+
 import gzip
 import math
 import os
@@ -14,17 +16,35 @@ from torch import Tensor
 
 
 class Digits(NamedTuple):
-    """`images` [N, 28, 28] with pixels in [0, 1], and `labels` [N]."""
+    """Images with their classes.
+
+    Attributes:
+        images: Grey images [N, 28, 28], with pixels from 0 to 1.
+        labels: Their classes [N], from 0 to 9.
+    """
 
     images: Tensor
     labels: Tensor
 
 
 def digits(folder: str | os.PathLike[str] | None = None) -> Digits:
-    """1,000 packaged MNIST digits, or all in a `folder` of MNIST or Fashion-MNIST files.
+    """Load 1,000 packaged MNIST digits, or all the images in a folder of MNIST's own files.
 
-    The files may be gzipped, and may lie in a subfolder as torchvision leaves them. If there are
-    both, the training images come before the test images.
+    Args:
+        folder: A folder with the IDX files of MNIST or Fashion-MNIST. They may be gzipped, and may
+            lie up to three folders deeper, as in torchvision's `data/MNIST/raw`.
+
+    Returns:
+        The `Digits`. If a folder has both, the training images come before the test images.
+
+    Raises:
+        FileNotFoundError: If the folder has no images, or no labels for them.
+        ValueError: If a file is damaged, or the folder holds several data sets.
+
+    Example:
+        >>> from torch_tln.data import digits
+        >>> digits().images.shape
+        torch.Size([1000, 28, 28])
     """
     if folder is None:
         with (
@@ -58,7 +78,7 @@ def _read_folder(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 def _find(folder: Path, stem: str) -> Path | None:
     """The file in the shallowest folder that has one."""
-    for depth in range(3):
+    for depth in range(4):
         found = sorted(p for p in folder.glob("*/" * depth + f"{stem}?idx?-ubyte*") if p.is_file())
         if len({path.parent for path in found}) > 1:
             raise ValueError(
@@ -72,7 +92,9 @@ def _find(folder: Path, stem: str) -> Path | None:
 def _read_idx(path: Path, ndim: int) -> np.ndarray:
     raw, start = path.read_bytes(), 4 + 4 * ndim
     try:
-        if raw[:2] == b"\x1f\x8b":  # by content, as browsers unzip a file and keep its name
+        if (
+            raw[:2] == b"\x1f\x8b"
+        ):  # The content decides, as browsers unzip a file and keep its name.
             raw = gzip.decompress(raw)
     except (EOFError, OSError, zlib.error) as error:
         raise ValueError(f"{path} is truncated or damaged ({error}). Download it again.") from error

@@ -7,13 +7,13 @@ neighbours are *outsiders*. Each set below flows to the attractor of P and q. A 
 end of the chain counts as having the drive -∞.
 
 1. The widened cone, if the chain has a cone: q - a > relu(a₂) / √3, and every outsider is at most
-   `ceiling(P)`. The cone of the certificate lies inside it, since its faces are straight lines
-   below that ceiling. So does each half polytope, wherever its centre has the largest drive.
+   `outsider_bound(P)`. The cone of the certificate lies inside it, since its faces are straight
+   lines below that bound. So does each half polytope, wherever its centre has the largest drive.
 
    - While P < 0 all neurons are silent, and every c - yₖ decays at one rate. That keeps the
-     outsiders below the ceiling, whose line passes through (c, c).
-   - While 0 ≤ P ≤ α, Ṗ ≥ c - (1 + 2η)P, and an outsider has ẏ ≤ A(α - P) - y. At the ceiling it so
-     rises no faster than the ceiling does, and P reaches α before any outsider wakes.
+     outsiders below the bound, whose line passes through (c, c).
+   - While 0 ≤ P ≤ α, Ṗ ≥ c - (1 + 2η)P, and an outsider has ẏ ≤ A(α - P) - y. At the bound it so
+     rises no faster than the bound does, and P reaches α before any outsider wakes.
    - From then on P ≥ α + √3 r, where r is the largest outsider's rate. At equality with r = 0,
      Ṗ ≥ κ - α > 0. With r > 0 the gap grows at least as A(2r - N), where N ≤ 2r is the summed rate
      of the outsiders next to the largest. Meanwhile ṙ ≤ -r, so the outsiders die out.
@@ -24,7 +24,7 @@ end of the chain counts as having the drive -∞.
 
    Three neurons remain, with q > a, as in Theorem 4.
 
-   The neuron of q₂ need not be below the ceiling if q ≥ q₂ and P - q₂ > relu(q₃) / √3. It then
+   The neuron of q₂ need not be below the bound if q ≥ q₂ and P - q₂ > relu(q₃) / √3. It then
    cannot pass q, and the lead of P over it lasts as that of q does. While r > 0, what it takes from
    the gap P - √3 r is less than what q adds. While r = 0, relu(P) + relu(q) obeys the two bounds of
    the second step in place of P, and keeps the others silent. docs/cone.md has more detail.
@@ -49,7 +49,7 @@ from torch_tln.dynamics.chain import Chain
 
 
 def known_attractor(chain: Chain, y: Tensor) -> Tensor:
-    """For drives [B, n], the attractor [B] that each is proved to reach, or -1."""
+    """For drives [B, n], the attractor [B] that each is proved to ball_radius, or -1."""
     centre, wide = y.argmax(1, keepdim=True), pad(y, (3, 3), value=-math.inf)
 
     def drive(offset: Tensor | int) -> Tensor:
@@ -64,34 +64,34 @@ def known_attractor(chain: Chain, y: Tensor) -> Tensor:
         return ((y <= bound) | ((first <= place) & (place <= last))).all(1, keepdim=True)
 
     if chain.has_cone:
-        bound = ceiling(chain, p)
+        bound = outsider_bound(chain, p)
         follows = (q2 <= bound) | ((q >= q2) & (p - q2 > q3.relu() / math.sqrt(3)))
         known = others_below(bound, -1, 2) & (q - a > a2.relu() / math.sqrt(3)) & follows
     else:
         distance = ((p - chain.rate).square() + (q - chain.rate).square()).sqrt()
-        known = others_below(0, 0, 1) & (distance <= reach(chain))
+        known = others_below(0, 0, 1) & (distance <= ball_radius(chain))
     if chain.has_polytopes:
         known = known | (others_below(0, 0, 2) & (q >= chain.alpha) & (p <= chain.beta) & (p > q2))
     return torch.where(known, centre + side.clamp(max=0), -1)[:, 0]
 
 
-def ceiling(chain: Chain, p: Tensor) -> Tensor:
+def outsider_bound(chain: Chain, p: Tensor) -> Tensor:
     """The largest drive that an outsider may have, when the centre's is P.
 
-    It is (P - α) / √3 above α, and -b(α - P)² from 0 to α, with b = `bend`. Below 0 it goes on as
-    the line through (0, -bα²) and (c, c).
+    It is (P - α) / √3 above α, and -b(α - P)² from 0 to α, with b = `curvature`. Below 0 it goes
+    on as the line through (0, -bα²) and (c, c).
     """
-    alpha, b = chain.alpha, bend(chain)
+    alpha, b = chain.alpha, curvature(chain)
     gap = alpha - p.relu().clamp(max=alpha)
     slope = 1 + b * alpha * alpha / chain.c
     return (p - alpha).relu() / math.sqrt(3) - b * gap * gap - slope * (-p).relu()
 
 
-def bend(chain: Chain) -> float:
+def curvature(chain: Chain) -> float:
     """b = (1 + δ) / (2(κ - α)), for a chain that has a cone."""
     return (1 + chain.delta) / (2 * (chain.kappa - chain.alpha))
 
 
-def reach(chain: Chain) -> float:
+def ball_radius(chain: Chain) -> float:
     """δx* / (√2 (1 + δ)), the radius of the ball."""
     return chain.delta * chain.rate / (math.sqrt(2) * (1 + chain.delta))

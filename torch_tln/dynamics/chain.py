@@ -1,10 +1,13 @@
 """The three numbers that define a chain, and the constants that follow from them."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -12,10 +15,31 @@ from torch_tln._utils.validation import positive
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 
+#: Eigenvalues of W, over 1 + δ. Below the first a mode needs a large state, and below the second
+#: one that float32 cannot hold accurately enough.
+WEAK, SINGULAR = 1e-2, 1e-5
+
 
 @dataclass(frozen=True)
 class Chain:
-    """Weights -1 + ε between neighbours and -1 - δ between all other pairs, and a bias c."""
+    """The parameters of a chain, and the constants that follow from them.
+
+    The weights are -1 + ε between neighbours and -1 - δ between all other pairs of neurons, and the
+    bias is c. A `CSTLN` holds its own as `chain`.
+
+    Args:
+        epsilon: ε, strictly between 0 and 1.
+        delta: δ, above 0.
+        c: The bias, above 0.
+
+    Raises:
+        ValueError: If a parameter is outside its range.
+
+    Example:
+        >>> from torch_tln.dynamics import Chain
+        >>> Chain().has_polytopes, Chain(epsilon=0.25, delta=0.5).has_cone
+        (True, False)
+    """
 
     epsilon: float = 0.9
     delta: float = 2.0
@@ -55,6 +79,14 @@ class Chain:
         return self.beta >= self.c - (1 - self.epsilon) * self.alpha
 
     def require_polytopes(self, purpose: str) -> None:
+        """Refuse to go on unless `has_polytopes`.
+
+        Args:
+            purpose: What needs them, as the subject of the error's message.
+
+        Raises:
+            ValueError: If the chain has none.
+        """
         if not self.has_polytopes:
             other = '"cone" or method="sdp", which need' if self.has_cone else '"sdp", which needs'
             raise ValueError(
@@ -91,6 +123,14 @@ class Chain:
         return 1 + self.mu / self.c
 
     def require_cone(self, purpose: str) -> None:
+        """Refuse to go on unless `has_cone`.
+
+        Args:
+            purpose: What needs it, as the subject of the error's message.
+
+        Raises:
+            ValueError: If the chain has none.
+        """
         if not self.has_cone:
             raise ValueError(
                 f"{purpose} needs delta > 2 (1 - epsilon), which epsilon={self.epsilon} with "
@@ -99,11 +139,25 @@ class Chain:
             )
 
     def targets(self, weights: Tensor) -> Tensor:
-        """The mixture of attractors Σ aₘ x*ₘ [..., M + 1], for weights a [..., M]."""
+        """Mix the attractors' states: Σ aₘ x*ₘ.
+
+        Args:
+            weights: The weight aₘ of each of M attractors, [..., M].
+
+        Returns:
+            States [..., M + 1].
+        """
         return self.rate * (pad(weights, (0, 1)) + pad(weights, (1, 0)))
 
     def couple(self, x: Array) -> Array:
-        """(W x)ₖ = (1 + δ)(xₖ - Σx) + (ε + δ)(xₖ₋₁ + xₖ₊₁) for x [..., n], in O(n)."""
+        """Multiply by the weights in O(n): (W x)ₖ = (1 + δ)(xₖ - Σx) + (ε + δ)(xₖ₋₁ + xₖ₊₁).
+
+        Args:
+            x: States [..., n], as a tensor or a NumPy array.
+
+        Returns:
+            W x, of the same shape and type.
+        """
         neighbours = x * 0
         neighbours[..., 1:] = x[..., :-1]
         neighbours[..., :-1] += x[..., 1:]
@@ -112,3 +166,13 @@ class Chain:
         coupled *= 1 + self.delta
         coupled += neighbours
         return coupled
+
+
+def split_modes(chain: Chain, n: int, like: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """The *weak* modes [n, k] of W, below the `floor`, and its inverse [n, n] on the others.
+
+    A drive y = W x + θ that has a part along a weak mode comes from no state x of modest size.
+    """
+    values, modes = torch.linalg.eigh(chain.couple(torch.diag(like.new_ones(n))))
+    weak = values.abs() < floor * (1 + chain.delta)
+    return modes[:, weak], modes[:, ~weak] / values[~weak] @ modes[:, ~weak].T

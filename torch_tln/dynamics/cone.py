@@ -34,12 +34,19 @@ from torch_tln.dynamics.chain import Chain
 SLOPE = 1 / math.sqrt(3)
 
 
-def ceiling(chain: Chain, steep: bool) -> tuple[tuple[float, float], tuple[float, float]]:
-    """The two lines that bound an outsider, yₖ ≤ slope P - offset, as (slope, offset)."""
+class Line(NamedTuple):
+    """The bound yₖ ≤ `slope` P - `offset` on an outsider."""
+
+    slope: float
+    offset: float
+
+
+def outsider_lines(chain: Chain, steep: bool) -> tuple[Line, Line]:
+    """The two lines that bound an outsider."""
     if not steep:
-        return (SLOPE, chain.mu), (chain.lam, chain.mu)
+        return Line(SLOPE, chain.mu), Line(chain.lam, chain.mu)
     slope = max(chain.lam, chain.mu / chain.alpha)
-    return (SLOPE, SLOPE * chain.alpha), (slope, slope * chain.alpha)
+    return Line(SLOPE, SLOPE * chain.alpha), Line(slope, slope * chain.alpha)
 
 
 def useful_shapes(chain: Chain) -> tuple[bool, ...]:
@@ -80,8 +87,8 @@ class Cone:
         away = self.centre - self.partner
         self.rival = (self.centre + away).clamp(0, self.n - 1)
         self.follower = self.rival.flip(-3)
-        #: The outsiders' `ceiling`, as [2, 1] each.
-        self.slopes, self.offsets = like.new_tensor(ceiling(chain, steep)).split(1, 1)
+        #: The slopes and offsets of `outsider_lines`, as [2, 1] each.
+        self.slopes, self.offsets = like.new_tensor(outsider_lines(chain, steep)).split(1, 1)
 
         # The leads y[head] - y[tail] - weight y[beyond], as [..., 2, 2, 2]: the rival's, and then
         # the follower's. A missing neuron beyond the tail gets no weight.

@@ -1,5 +1,7 @@
 """The chain-structured threshold-linear network."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import torch
@@ -15,13 +17,34 @@ from torch_tln.dynamics.chain import Chain
 from torch_tln.dynamics.settling import Settled, Status
 from torch_tln.dynamics.solver import Solver, SolverLike
 from torch_tln.dynamics.tln import Network
+from torch_tln.kernels.constants import RESTING
 
 
 class CSTLN(Network):
-    """A chain of `n` neurons with n - 1 attractors: attractor m has neurons m and m + 1 active.
+    """A chain of n neurons with n - 1 attractors: attractor m has neurons m and m + 1 active.
 
     It holds no matrix, and one evaluation costs O(n). Its parameters are not trainable; for that,
-    build `TLN(chain.weight, chain.bias, trainable=True)`.
+    build `TLN(network.weight, network.bias, trainable=True)`.
+
+    Args:
+        n: The number of neurons.
+        epsilon: Neighbours have the weight -1 + ε, with ε strictly between 0 and 1.
+        delta: All other pairs have the weight -1 - δ, with δ above 0.
+        c: The bias of every neuron, above 0.
+        device: The device of `weight`, `bias`, `attractors` and `saddles`. It follows `.to()`.
+        dtype: Their dtype, which also follows `.to()`. Half precision gives float32.
+
+    Attributes:
+        chain: The parameters as a `Chain`, with the constants that follow from them.
+
+    Raises:
+        ValueError: If a parameter is outside its range.
+
+    Example:
+        >>> from torch_tln import CSTLN
+        >>> network = CSTLN(7)
+        >>> network.settle(network.attractors(2) + 0.05).index
+        tensor(2)
     """
 
     _like: Tensor
@@ -39,11 +62,15 @@ class CSTLN(Network):
         super().__init__()
         self.n = positive_int("n", n)
         self.chain = Chain(epsilon, delta, c)
-        # Holds no data: it follows `.to()`, so that closed forms come in that device and dtype.
+        # This buffer holds no data. It follows `.to()`, and gives the closed forms their dtype.
         self.register_buffer("_like", torch.zeros((), device=device, dtype=dtype), persistent=False)
 
     def take_after(self, tensor: Tensor) -> None:
-        """Take this tensor's device and dtype. A memory does so, and its chain has no buffer."""
+        """Follow a tensor's device and dtype in place of `.to()`. A memory calls this.
+
+        Args:
+            tensor: Any tensor of that device and dtype. It is not kept.
+        """
         buffer_registry(self).pop("_like", None)
         self.__dict__["_like"] = tensor.new_zeros(())
 
@@ -54,36 +81,98 @@ class CSTLN(Network):
 
     @property
     def bias(self) -> Tensor:  # type: ignore[override]
+        """θ as a vector [n], which is c everywhere."""
         return self._like.new_full((self.n,), self.chain.c, dtype=compute_dtype(self._like.dtype))
 
     @property
     def stable_step(self) -> float:
+        """A step at which Euler's method is stable in every cell."""
         return min(0.05, 1 / ((1 + self.chain.delta) * self.n))
 
     def drive(self, x: Tensor) -> Tensor:
+        """Compute the drive y = W x + θ, the input that each neuron gets.
+
+        Args:
+            x: States [..., n].
+
+        Returns:
+            The drives [..., n].
+
+        Raises:
+            ValueError: If the last dimension is not n.
+        """
         self._check_width(x)
         return self.chain.couple(x) + self.chain.c
 
     def attractors(self, index: Data | int | None = None) -> Tensor:
-        """The states [..., n] of the attractors `index` [...]; by default all n - 1 (Lemma 1)."""
+        """Give the states of attractors in closed form (Lemma 1).
+
+        Args:
+            index: The attractors [...], from 0 to n - 2. By default all of them.
+
+        Returns:
+            States [..., n].
+
+        Raises:
+            ValueError: If an index is no integer in that range.
+        """
         return self._place(index, (self.chain.rate,) * 2)
 
     def saddles(self, index: Data | int | None = None) -> Tensor:
-        """The saddles [..., n] between attractors `index` and `index + 1`, or all (Lemma 2)."""
+        """Give the states of saddles in closed form (Lemma 2).
+
+        Args:
+            index: The saddles [...], from 0 to n - 3. Saddle m lies between the attractors m and
+                m + 1. By default all of them.
+
+        Returns:
+            States [..., n].
+
+        Raises:
+            ValueError: If an index is no integer in that range.
+        """
         return self._place(index, self.chain.saddle_rates)
 
     def in_polytope(self, x: Tensor, centre: Tensor | int) -> Tensor:
-        """Whether each state [..., n] is in the invariant polytope of neuron `centre` [...]."""
+        """Test whether states lie in a neuron's invariant polytope (Theorem 2).
+
+        Args:
+            x: States [..., n].
+            centre: The polytope's neuron, as one index or one per state [...].
+
+        Returns:
+            Boolean [...].
+
+        Raises:
+            ValueError: If the chain has no polytopes, or `centre` is no neuron.
+        """
         self.chain.require_polytopes("in_polytope")
         neuron = indices("centre", centre, 0, self.n - 1, x.device)
         return (polytopes.slacks(self.chain, self.drive(x), neuron) >= 0).all(-1)
 
     @uncompiled
     def settle(self, start: Data, *, solver: SolverLike | None = None) -> Settled:
-        """Where the states [..., n] end. Not differentiable: the end is piecewise constant.
+        """Find the attractor that each state flows to.
 
-        A state is followed only until its attractor is certain. With `solver`, torchdiffeq
-        integrates the whole batch to the solver's horizon instead.
+        The result is piecewise constant in the start, so it has no gradient.
+
+        Args:
+            start: States [..., n], which may have negative entries.
+            solver: By default a state is followed only until its attractor is certain. With a
+                `Solver`, a method's name or a dict, torchdiffeq integrates the whole batch to the
+                solver's horizon instead.
+
+        Returns:
+            A `Settled`, with the final states, their attractors and their status.
+
+        Raises:
+            ValueError: If the last dimension is not n, a number is not finite, or n is 1.
+            RuntimeError: If the solver fails.
+
+        Example:
+            >>> from torch_tln import CSTLN
+            >>> CSTLN(4).settle([[1.0, 0.8, 0.0, 0.0], [0.0, 0.1, 0.9, 0.8]]).index
+            tensor([0, 2])
         """
         if self.n < 2:
             raise ValueError("A chain of one neuron has no attractor to settle on; use n >= 2.")
@@ -95,21 +184,21 @@ class CSTLN(Network):
         state = self.checked(start).detach()
         lead, state = state.shape[:-1], state.reshape(-1, self.n)
         if solver is None:
-            ends, last = settling.follow(
+            outcomes, last = settling.integrate(
                 self.chain, self.drive(stepping.clip_scale(self.chain, state))
             )
         else:
             times = [0, Solver.of(solver).horizon]
             last = self.drive(self.trajectory(state, times, solver=solver)[-1])
-            ends = known_attractor(self.chain, last)
+            outcomes = known_attractor(self.chain, last)
             resting = stepping.at_rest(self.chain, stepping.velocity(self.chain, last))
-            ends = torch.where((ends < 0) & resting, stepping.RESTING, ends)
-        index = ends.clamp(min=-1)
-        status = torch.where(ends == stepping.RESTING, Status.SADDLE.value, Status.UNDECIDED.value)
-        status = torch.where(ends >= 0, Status.ATTRACTOR.value, status)
-        end = bumps(index, (self.chain.rate,) * 2, self.n, state.dtype)
-        end = torch.where(ends[:, None] >= 0, end, last.relu())
-        return Settled(end.reshape(*lead, self.n), index.reshape(lead), status.reshape(lead))
+            outcomes = torch.where((outcomes < 0) & resting, RESTING, outcomes)
+        index = outcomes.clamp(min=-1)
+        status = torch.where(outcomes == RESTING, Status.SADDLE.value, Status.UNDECIDED.value)
+        status = torch.where(outcomes >= 0, Status.ATTRACTOR.value, status)
+        final = bumps(index, (self.chain.rate,) * 2, self.n, state.dtype)
+        final = torch.where(outcomes[:, None] >= 0, final, last.relu())
+        return Settled(final.reshape(*lead, self.n), index.reshape(lead), status.reshape(lead))
 
     def _place(self, index: Data | int | None, rates: tuple[float, ...]) -> Tensor:
         count, device = max(0, self.n - len(rates) + 1), self._like.device
@@ -134,6 +223,7 @@ def bumps(first: Tensor, rates: tuple[float, ...], n: int, dtype: torch.dtype) -
 
 
 def indices(name: str, index: Data | int, low: int, high: int, device: torch.device) -> Tensor:
+    """`index` as a tensor of int64, checked to lie from `low` to `high`."""
     tensor = as_tensor(name, index)
     outside = not is_abstract(tensor) and ((tensor < low) | (tensor > high)).any()
     if tensor.is_floating_point() or outside:

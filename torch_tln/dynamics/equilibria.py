@@ -1,5 +1,7 @@
 """Every equilibrium of a small network, found by trying each support."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import torch
@@ -11,7 +13,14 @@ MAX_NEURONS = 16
 
 
 class Equilibria(NamedTuple):
-    """K equilibria: `state` [K, n], `support` [K, n] and `stable` [K]."""
+    """The K equilibria of a network of n neurons.
+
+    Attributes:
+        state: The rates at each equilibrium, [K, n].
+        support: Which neurons are active there, boolean [K, n].
+        stable: Whether it is asymptotically stable, boolean [K]. It is false as well on the border
+            of a cell, where the Jacobian proves nothing.
+    """
 
     state: Tensor
     support: Tensor
@@ -47,7 +56,8 @@ def _solve(w: Tensor, theta: Tensor, support: Tensor) -> Equilibria:
     zero = 1e-12 * (state.abs() @ w.abs().T + theta.abs())
     keep = ~singular & ((drive > zero) == support).all(-1)
     decays = torch.linalg.eigvals(a[keep]).real.amax(-1) < 0
-    # On a cell's boundary one Jacobian proves nothing, unless switching that neuron on is inert.
+    # On the border of a cell one Jacobian proves nothing, unless the neuron whose drive is zero has
+    # no inputs or no outputs, so that it changes no eigenvalue.
     undecided = ((drive.abs() <= zero) & w.any(0) & w.any(1))[keep].any(-1)
     return Equilibria((state * support)[keep], support[keep], decays & ~undecided)
 

@@ -40,8 +40,8 @@ def _length(normals: Tensor, norm: float) -> Tensor:
 def slacks(chain: Chain, drive: Tensor, centre: Tensor) -> Tensor:
     """How far each drive [..., n] is inside its own face of the polytope of `centre` [...]."""
     offset = (torch.arange(drive.shape[-1], device=drive.device) - centre[..., None]).abs()
-    ceiling = torch.where(offset == 1, chain.beta - drive, -drive)
-    return torch.where(offset == 0, drive - chain.alpha, ceiling)
+    below = torch.where(offset == 1, chain.beta - drive, -drive)
+    return torch.where(offset == 0, drive - chain.alpha, below)
 
 
 def face_distances(

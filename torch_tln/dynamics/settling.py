@@ -1,41 +1,36 @@
 """Follow a batch of drives until the attractor of each is known, in the form that suits its device.
 
-`stepping` is the plain PyTorch form, and `cpu_kernel` and `cuda_kernel` take the same steps.
+`stepping` is the plain PyTorch form. The kernels `settle_cpu` and `settle_cuda` take its steps.
 """
 
+from __future__ import annotations
+
+import math
 from enum import IntEnum
-from functools import partial
-from typing import Any, NamedTuple, Protocol, cast
+from functools import cache, lru_cache, partial
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from torch_tln import kernels
 from torch_tln._utils.tracing import in_graph, is_abstract, rowwise, uncompiled
 from torch_tln._utils.validation import require_finite
-from torch_tln.dynamics import stepping
+from torch_tln.dynamics import basins, stepping
 from torch_tln.dynamics.chain import Chain
-from torch_tln.dynamics.stepping import NOT_FINITE
-from torch_tln.kernels import jit
-
-CPU_KERNEL = "torch_tln.dynamics.cpu_kernel"
-CUDA_KERNEL = "torch_tln.dynamics.cuda_kernel"
-#: Up to this many multiplications, starting PyTorch's matrix product costs more than it saves.
-SMALL_PRODUCT = 200_000
-
-
-class Kernel(Protocol):
-    """What both modules offer."""
-
-    def accepts(self, product: Tensor) -> bool: ...
-
-    def follow(
-        self, chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None
-    ) -> Tensor: ...
+from torch_tln.kernels.constants import NOT_FINITE, Constants
 
 
 class Status(IntEnum):
-    """How a sample ended: on an attractor, on an unstable equilibrium, or still moving."""
+    """How a state ended in `CSTLN.settle`.
+
+    Attributes:
+        ATTRACTOR: Its attractor is known.
+        SADDLE: It came to rest on an unstable equilibrium.
+        UNDECIDED: It was still moving at the step limit, or at the solver's horizon.
+    """
 
     ATTRACTOR = 0
     SADDLE = 1
@@ -43,7 +38,13 @@ class Status(IntEnum):
 
 
 class Settled(NamedTuple):
-    """The final `state` [..., n], its attractor's `index` (or -1), and a `Status` per sample."""
+    """Where a batch of states ended.
+
+    Attributes:
+        state: The final states [..., n]. One that reaches an attractor is exactly that attractor.
+        index: The attractor of each, [...], or -1.
+        status: The value of a `Status` for each, [...].
+    """
 
     state: Tensor
     index: Tensor  # type: ignore[assignment]
@@ -51,6 +52,7 @@ class Settled(NamedTuple):
 
     @property
     def converged(self) -> Tensor:
+        """Whether each state reached an attractor, boolean [...]."""
         return self.index >= 0
 
 
@@ -62,7 +64,7 @@ def attractor_of(chain: Chain, drive: Tensor) -> Tensor:
 
 
 def _attractor_of(chain: Chain, drive: Tensor) -> Tensor:
-    return _ends(chain, drive, drive.new_zeros(drive.shape[1])).clamp(min=-1)
+    return _outcomes(chain, drive, drive.new_zeros(drive.shape[1])).clamp(min=-1)
 
 
 @torch.library.custom_op(
@@ -86,50 +88,99 @@ def attractor_of_map(chain: Chain, cues: Tensor, weight: Tensor, bias: Tensor) -
 
     A kernel adds the bias, checks and settles in one pass, and the host waits for it once.
     """
+    outcomes = _outcomes(chain, linear(cues, weight), bias)
     if is_abstract(cues):
-        return _ends(chain, linear(cues, weight), bias).clamp(min=-1)
-    kernel: Any = jit.load(CPU_KERNEL) if _is_small(cues, weight, bias) else None
-    if kernel is not None and kernel.accepts(cues):
-        ends = kernel.follow_map(chain, cues, weight, bias)
-    else:
-        ends = _ends(chain, linear(cues, weight), bias)
+        return outcomes.clamp(min=-1)
     # For a few cues, a list is quicker than PyTorch's reduction.
-    lowest = min(ends.tolist(), default=0) if ends.numel() <= 64 else ends.min().item()
+    lowest = min(outcomes.tolist(), default=0) if outcomes.numel() <= 64 else outcomes.min().item()
     if lowest == NOT_FINITE:
         require_finite("The drives that these cues encode to", linear(cues, weight) + bias)
-    return ends.clamp(min=-1) if lowest < -1 else ends
+    return outcomes.clamp(min=-1) if lowest < -1 else outcomes
 
 
-def follow(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
-    """Each drive's end [B], as `stepping` codes it, and where that is negative, its last drive."""
-    kernel = _kernel_for(drive)
-    if kernel is None:
-        return stepping.follow(chain, drive)
+def integrate(chain: Chain, drive: Tensor) -> stepping.Stopped:
+    """`stepping.integrate`, by a kernel if there is one.
+
+    A sample that reaches an attractor has no meaningful last drive.
+    """
     last = drive.new_zeros(drive.shape)
-    return kernel.follow(chain, drive, drive.new_zeros(drive.shape[1]), last), last
-
-
-def _is_small(cues: Tensor, weight: Tensor, bias: Tensor) -> bool:
-    """Whether the CPU kernel should take the product too. It checks no shapes of its own."""
+    outcomes = _by_kernel(chain, drive, drive.new_zeros(drive.shape[1]), last)
     return (
-        cues.is_cpu
-        and cues.dtype is weight.dtype is bias.dtype
-        and weight.shape == (bias.numel(), cues.shape[-1])
-        and cues.numel() * bias.numel() <= SMALL_PRODUCT
+        stepping.integrate(chain, drive) if outcomes is None else stepping.Stopped(outcomes, last)
     )
 
 
-def _ends(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:
-    fits = bias.shape == (product.shape[1],) and bias.dtype == product.dtype
-    kernel = _kernel_for(product) if fits else None
-    if kernel is None:
-        return stepping.follow(chain, (product + bias).detach())[0]
-    return kernel.follow(chain, product, bias, None)
+def _outcomes(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:
+    """The outcomes [B] of the drives `product + bias`."""
+    outcomes = _by_kernel(chain, product, bias, None)
+    return (
+        stepping.integrate(chain, (product + bias).detach()).outcome
+        if outcomes is None
+        else outcomes
+    )
 
 
-def _kernel_for(drive: Tensor) -> Kernel | None:
-    name = CPU_KERNEL if drive.is_cpu else CUDA_KERNEL if drive.is_cuda else None
-    if name is None or is_abstract(drive):
+def _by_kernel(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None) -> Tensor | None:
+    """The outcomes from the device's kernel, or None if no kernel can take these tensors.
+
+    A kernel checks no shapes, and any error would put it out of use, so they are checked here.
+    """
+    dtype = product.dtype
+    if (
+        is_abstract(product)
+        or not (product.is_cpu or product.is_cuda)
+        or dtype not in (torch.float32, torch.float64)
+        or (bias.shape, bias.dtype, bias.device) != (product.shape[1:], dtype, product.device)
+    ):
         return None
-    kernel = cast("Kernel | None", jit.load(name))
-    return kernel if kernel is not None and kernel.accepts(drive) else None
+    steps = stepping.max_steps(chain, product.shape[1])
+    arguments = kernel_constants(chain, dtype), product, bias, steps, last
+    return _on_cpu(*arguments) if product.is_cpu else _on_cuda(*arguments)
+
+
+def _on_cpu(*arguments: Any) -> Tensor | None:
+    return kernels.run("settle_cpu", lambda kernel: kernel.settle(*arguments))
+
+
+def _on_cuda(constants: Constants, product: Tensor, *arguments: Any) -> Tensor | None:
+    def work(kernel: ModuleType) -> Tensor | None:
+        if product.shape[1] > kernel.MAX_NEURONS:
+            return None
+        _require_agreement(kernel, product.device, product.dtype, kernel.tile(product.shape[1])[1])
+        return kernel.settle(constants, product, *arguments)
+
+    return kernels.run("settle_cuda", work)
+
+
+@cache
+def _require_agreement(
+    kernel: ModuleType, device: torch.device, dtype: torch.dtype, width: int
+) -> None:
+    """Check one build of the CUDA kernel against the PyTorch form, on seeded drives."""
+    chain, n = Chain(), max(2, width - 1)
+    generator = torch.Generator().manual_seed(0)
+    drive = torch.randn(32, n, generator=generator, dtype=dtype, device="cpu")
+    drive[0], drive[1, 0] = 1e30 * drive[0], torch.nan
+    drive, steps = drive.to(device), stepping.max_steps(chain, n)
+    found = kernel.settle(kernel_constants(chain, dtype), drive, drive.new_ones(n), steps, None)
+    # One drive may be so near a border that round-off decides its outcome.
+    if (found != stepping.integrate(chain, drive + 1).outcome).sum() > 1:
+        raise RuntimeError("they disagree with that code on this device.")
+
+
+@lru_cache(maxsize=64)
+def kernel_constants(chain: Chain, dtype: torch.dtype) -> Constants:
+    """The chain as a kernel takes it, for drives of this dtype."""
+    return Constants(
+        c=chain.c,
+        inhibition=1 + chain.delta,
+        excitation=chain.epsilon + chain.delta,
+        alpha=chain.alpha,
+        beta=chain.beta if chain.has_polytopes else -math.inf,
+        curvature=basins.curvature(chain) if chain.has_cone else -math.inf,
+        rate=chain.rate,
+        ball_radius=-math.inf if chain.has_cone else basins.ball_radius(chain),
+        tolerance=stepping.TOLERANCE,
+        max_drive=min(stepping.MAX_DRIVE * chain.c, torch.finfo(dtype).max),
+        resting_speed=stepping.resting_speed(chain, dtype),
+    )

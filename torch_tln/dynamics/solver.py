@@ -1,5 +1,7 @@
 """A plain torchdiffeq solve with the caller's method and tolerances."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
@@ -25,12 +27,28 @@ State = TypeVar("State", bound=Tensors)
 
 @dataclass(frozen=True, kw_only=True)
 class Solver:
-    """What to hand to `torchdiffeq.odeint`.
+    """The settings of a solve by `torchdiffeq.odeint`.
 
-    `horizon` is how long a state is given to settle. A fixed-step method takes its steps from
-    `step_size` or `grid_constructor` in `options`, and without either a step that is stable for
-    the network and the method. The Adams methods have `max_order` 4 unless `options` sets it.
-    `"scipy_solver"` runs on the CPU and passes no gradient.
+    Wherever a `solver` is taken, a method's name or a dict of these fields will do as well.
+
+    Args:
+        method: One of torchdiffeq's methods. `"scipy_solver"` runs on the CPU and passes no
+            gradient.
+        rtol: The relative tolerance of an adaptive method.
+        atol: The absolute tolerance of an adaptive method.
+        horizon: How long a state is given to settle.
+        options: torchdiffeq's options for the method. A fixed-step method takes its steps from
+            `step_size` or `grid_constructor`, and without either a step that is stable for the
+            network and the method. The Adams methods have `max_order` 4 unless it is set here.
+
+    Raises:
+        ValueError: If the method is unknown, or a number is out of range.
+
+    Example:
+        >>> from torch_tln import CSTLN, Solver
+        >>> solver = Solver(method="rk4", horizon=10.0, options={"step_size": 0.05})
+        >>> CSTLN(4).settle([0.0, 0.1, 0.9, 0.8], solver=solver).index
+        tensor(2)
     """
 
     method: str = "dopri5"
@@ -51,8 +69,18 @@ class Solver:
             one_of("max_order", self.options["max_order"], range(1, 13))
 
     @staticmethod
-    def of(solver: "SolverLike | None") -> "Solver":
-        """From a method's name, a mapping of the fields above, or None for the defaults."""
+    def of(solver: SolverLike | None) -> Solver:
+        """Make a `Solver` from any of the forms in which one can be given.
+
+        Args:
+            solver: A `Solver`, a method's name, a dict of its fields, or None for the defaults.
+
+        Returns:
+            The solver.
+
+        Raises:
+            ValueError: If it is none of these, or names an unknown field.
+        """
         if solver is None or isinstance(solver, Solver):
             return solver or Solver()
         if isinstance(solver, str):
@@ -72,10 +100,22 @@ class Solver:
         stable_step: float | None,
         adjoint: bool = False,
     ) -> State:
-        """The states [T, *start.shape] at `times` [T], for a tensor or for each of a tuple.
+        """Integrate any vector field with these settings.
 
-        `stable_step` is a step at which Euler's method is stable. Without one, a fixed-step
-        method steps from each time to the next.
+        Args:
+            vector_field: dx/dt as a function of `(t, x)`.
+            start: The state at `times[0]`, as a tensor or a tuple of tensors.
+            times: The times [T] at which the state is wanted.
+            stable_step: A step at which Euler's method is stable. With None, a fixed-step method
+                that has no step of its own steps from each time to the next.
+            adjoint: Whether gradients come from `odeint_adjoint`. The field must then be a module.
+
+        Returns:
+            The states [T, *start.shape], or a tuple of them.
+
+        Raises:
+            ValueError: If a `grid_constructor` does not cover `times`.
+            RuntimeError: If the solver gives up.
         """
         import torchdiffeq  # It imports SciPy, which would slow `import torch_tln` down.
 
@@ -93,7 +133,7 @@ class Solver:
                 if self.method == "scipy_solver":
                     return _to_the_end(odeint, vector_field, start, times)
                 return odeint(vector_field, start, times)
-            except AssertionError as error:  # torchdiffeq's way to say that it gave up
+            except AssertionError as error:  # torchdiffeq raises this when it gives up.
                 if self.method in FIXED and "grid_constructor" in self.options:
                     raise ValueError(
                         "grid_constructor(func, y0, t) must give a grid from t[0] to t[-1]."

@@ -1,8 +1,10 @@
 """Settling in plain PyTorch: the reference for the kernels, and the form that can be exported.
 
 The drive obeys dy/dt = -y + θ + W relu(y) by itself, so the state is never needed. Every sample has
-its own step size, and stops once `known_attractor` can name its end. Drives are [B, n].
+its own step size, and stops once `known_attractor` can name its attractor. Drives are [B, n].
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,72 +13,78 @@ from torch_tln._utils.torch_compat import is_exporting
 from torch_tln._utils.tracing import is_abstract
 from torch_tln.dynamics.basins import known_attractor
 from torch_tln.dynamics.chain import Chain
+from torch_tln.kernels.constants import CHECK_INTERVAL, MOVING, NOT_FINITE, RESTING
 
 #: Local error allowed per step, relative to c + |y|. At four times this, a fragile memory's
 #: recall differs from an exact solve for nearly one noisy cue in a thousand.
 TOLERANCE = 0.003
 #: Beyond this many times c, the bias is lost in round-off and the dynamics do not depend on scale.
-HUGE = 1e15
-#: Steps before the first look for a state at rest, and between two.
-PATIENCE = 32
-
-#: A sample's *end* is its attractor, or one of these: it is still moving, it came to rest
-#: elsewhere, or its drive holds NaN or infinity.
-MOVING, RESTING, NOT_FINITE = -1, -2, -3
+MAX_DRIVE = 1e15
 
 
-def follow(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
-    """Each drive's end [B], and the drives [B, n] at which they stopped."""
+class Stopped(NamedTuple):
+    """Each sample's `outcome` [B], as `kernels.constants` codes it, and its last `drive` [B, n]."""
+
+    outcome: Tensor
+    drive: Tensor
+
+
+def integrate(chain: Chain, drive: Tensor) -> Stopped:
+    """Step each drive until its outcome is known, or for `max_steps`."""
     if is_abstract(drive):
-        return _follow_abstract(chain, drive)
-    ends, last, dy, h = _start(chain, drive)
-    rows, end, y = torch.arange(len(drive), device=drive.device), ends, last
+        return _integrate_abstract(chain, drive)
+    outcomes, last, dy, h = _start(chain, drive)
+    rows, outcome, y = torch.arange(len(drive), device=drive.device), outcomes, last
     count = rows.new_zeros(())
     for _ in range(max_steps(chain, drive.shape[1])):
-        (moving,) = torch.where(end == MOVING)
+        (moving,) = torch.where(outcome == MOVING)
         if len(moving) == 0:
             break
         rows, count = rows[moving], count + 1
-        end, y, dy, h = _advance(chain, count, end[moving], y[moving], dy[moving], h[moving])
-        ends[rows], last[rows] = end, y
-    return ends, last
+        outcome, y, dy, h = _advance(
+            chain, count, outcome[moving], y[moving], dy[moving], h[moving]
+        )
+        outcomes[rows], last[rows] = outcome, y
+    return Stopped(outcomes, last)
 
 
-def _follow_abstract(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor]:
+def _integrate_abstract(chain: Chain, drive: Tensor) -> Stopped:
     """The same for drives whose values cannot be read, by one `torch.while_loop`."""
     limit = max_steps(chain, drive.shape[1])
 
-    def unfinished(count: Tensor, end: Tensor, y: Tensor, dy: Tensor, h: Tensor) -> Tensor:
-        return (end == MOVING).any() & (count < limit)
+    def unfinished(count: Tensor, outcome: Tensor, y: Tensor, dy: Tensor, h: Tensor) -> Tensor:
+        return (outcome == MOVING).any() & (count < limit)
 
-    def advance(count: Tensor, end: Tensor, y: Tensor, dy: Tensor, h: Tensor) -> tuple[Tensor, ...]:
-        return count + 1, *_advance(chain, count + 1, end, y, dy, h)
+    def advance(
+        count: Tensor, outcome: Tensor, y: Tensor, dy: Tensor, h: Tensor
+    ) -> tuple[Tensor, ...]:
+        return count + 1, *_advance(chain, count + 1, outcome, y, dy, h)
 
     carried = torch.zeros((), dtype=torch.long, device=drive.device), *_start(chain, drive)
     if is_exporting():
-        _, end, y, _, _ = torch.while_loop(unfinished, advance, carried)
-    else:  # Fake tensors have no values; one step shows every device.
-        _, end, y, _, _ = advance(*carried)
-    return end, y
+        _, outcome, y, _, _ = torch.while_loop(unfinished, advance, carried)
+    else:  # Fake tensors have no values, so one step gives the right shapes and devices.
+        _, outcome, y, _, _ = advance(*carried)
+    return Stopped(outcome, y)
 
 
 def _start(chain: Chain, drive: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The first look: the ends, the clipped drives, their velocities, and the first step sizes."""
+    """The outcomes before any step, the clipped drives, their velocities, and the step sizes."""
     y = clip_scale(chain, drive)
-    end = torch.where(drive.isfinite().all(1), known_attractor(chain, y), NOT_FINITE)
-    return end, y, velocity(chain, y), stable_step(chain, y) / 4
+    outcome = torch.where(drive.isfinite().all(1), known_attractor(chain, y), NOT_FINITE)
+    return outcome, y, velocity(chain, y), stable_step(chain, y) / 4
 
 
 def _advance(
-    chain: Chain, count: Tensor, end: Tensor, y: Tensor, dy: Tensor, h: Tensor
+    chain: Chain, count: Tensor, outcome: Tensor, y: Tensor, dy: Tensor, h: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Step number `count`, and a look at where it led. A sample that has ended stays."""
-    y, dy, h = step(chain, y, dy, torch.where(end == MOVING, h, 0))
+    """Take step number `count` and update the outcomes. A sample that has one does not move."""
+    y, dy, h = step(chain, y, dy, torch.where(outcome == MOVING, h, 0))
     # With longer steps than the stable one, a state at a saddle jitters and never rests.
-    h = torch.where(count >= PATIENCE, h.minimum(stable_step(chain, y)), h)
-    end = torch.where(end == MOVING, known_attractor(chain, y), end)
-    rests = (end == MOVING) & (count % PATIENCE == 0) & at_rest(chain, dy)
-    return torch.where(rests, RESTING, end), y, dy, h
+    h = torch.where(count >= CHECK_INTERVAL, h.minimum(stable_step(chain, y)), h)
+    outcome = torch.where(outcome == MOVING, known_attractor(chain, y), outcome)
+    rests = (outcome == MOVING) & (count % CHECK_INTERVAL == 0) & at_rest(chain, dy)
+    return torch.where(rests, RESTING, outcome), y, dy, h
 
 
 def velocity(chain: Chain, y: Tensor) -> Tensor:
@@ -105,7 +113,7 @@ def step(chain: Chain, y: Tensor, k1: Tensor, h: Tensor) -> tuple[Tensor, Tensor
 
 
 def stable_step(chain: Chain, y: Tensor) -> Tensor:
-    """The fastest mode decays at about 1 + (1 + δ) × the number of active neurons."""
+    """Euler's longest stable step: 2 over the fastest decay rate, 1 + (1 + δ) × active neurons."""
     active = (y > 0).to(y.dtype).sum(1).clamp(min=1)
     return 2 / (1 + (1 + chain.delta) * active)
 
@@ -122,10 +130,10 @@ def resting_speed(chain: Chain, dtype: torch.dtype) -> float:
 
 
 def max_steps(chain: Chain, n: int) -> int:
-    """A start near zero wakes all n neurons, which is stiff; a small ε or δ is slow."""
+    """The step limit. It grows with n, as a start near zero is stiff, and with 1 / ε and 1 / δ."""
     return 3 * n + int(800 / max(0.01, min(1, chain.epsilon, chain.delta)))
 
 
 def clip_scale(chain: Chain, rows: Tensor) -> Tensor:
-    """Rows scaled down to at most `HUGE` × c, so that no sum overflows."""
-    return rows / (rows.abs().amax(-1, keepdim=True) / (HUGE * chain.c)).clamp(min=1)
+    """Rows scaled down to at most `MAX_DRIVE` × c, so that no sum overflows."""
+    return rows / (rows.abs().amax(-1, keepdim=True) / (MAX_DRIVE * chain.c)).clamp(min=1)

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from torch_tln._utils.numerics import round_down, to_compute_dtype
 from torch_tln._utils.tracing import uncompiled
 from torch_tln._utils.validation import one_of, require_finite
-from torch_tln.certify.lyapunov import DOMAINS, Sector, Unproved, verify
-from torch_tln.certify.sdp import Basins, noise_radius
+from torch_tln.certify.sdp import DOMAINS, Basins, Sector, Unproved, noise_radius, verify
 from torch_tln.dynamics import CSTLN
 from torch_tln.nn.margin import paired
 from torch_tln.search.soft import straight_through

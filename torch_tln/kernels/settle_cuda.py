@@ -1,62 +1,66 @@
-"""Settling as one Triton kernel. It takes the steps of `stepping`, and never waits for the host.
+"""Settling as one Triton kernel. It takes the steps of `dynamics.stepping` without a host sync.
 
 Each program holds a tile of drives [rows, width] in registers, and loops until all have ended. The
 width is a power of two, and in the columns from n on, drive and velocity stay zero.
 Whatever belongs to a whole row has the shape [rows, 1].
 """
 
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_tln.dynamics import stepping
-from torch_tln.dynamics.chain import Chain
-from torch_tln.dynamics.constants import Constants
-from torch_tln.kernels.jit import warn_of_fallback
+from torch_tln.kernels import constants as shared
+from torch_tln.kernels.constants import Constants
 
 #: The longest chain whose drives fit in registers. A longer one takes the PyTorch form.
-LONGEST = 4096
+MAX_NEURONS = 4096
 #: Short chains share a program, until its tile has this many entries.
 TILE = 128
 
 #: The places of the constants in the tensor that the kernel gets.
-C, INHIBITION, RELIEF, ALPHA, BETA, BEND, RATE, REACH, TOLERANCE, HUGE, RESTING_SPEED = map(
-    tl.constexpr, range(len(Constants._fields))
-)
-MOVING, RESTING, NOT_FINITE, PATIENCE = map(
-    tl.constexpr, (stepping.MOVING, stepping.RESTING, stepping.NOT_FINITE, stepping.PATIENCE)
+(
+    C,
+    INHIBITION,
+    EXCITATION,
+    ALPHA,
+    BETA,
+    CURVATURE,
+    RATE,
+    BALL_RADIUS,
+    TOLERANCE,
+    MAX_DRIVE,
+    RESTING_SPEED,
+) = map(tl.constexpr, range(len(Constants._fields)))
+MOVING, RESTING, NOT_FINITE, CHECK_INTERVAL = map(
+    tl.constexpr, (shared.MOVING, shared.RESTING, shared.NOT_FINITE, shared.CHECK_INTERVAL)
 )
 INFINITY, ROOT_3 = tl.constexpr(float("inf")), tl.constexpr(3**0.5)
 
 
-def accepts(product: Tensor) -> bool:
-    """Whether the kernel can take these drives. Each of its builds is checked on first use."""
-    n = product.shape[1]
-    return n <= LONGEST and _passes_check(product.device, product.dtype, tile(n)[1])
-
-
-def follow(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None) -> Tensor:
-    """The ends [B] of the drives `product + bias`. Those with no attractor are left in `last`."""
+def settle(
+    constants: Constants, product: Tensor, bias: Tensor, max_steps: int, last: Tensor | None
+) -> Tensor:
+    """As `settle_cpu.settle`, for chains of at most `MAX_NEURONS`."""
     (count, n), product = product.shape, product.contiguous()
-    (rows, width), ends = tile(n), product.new_empty(count, dtype=torch.long)
+    (rows, width), outcomes = tile(n), product.new_empty(count, dtype=torch.long)
     with torch.cuda.device_of(product):
-        settle[(triton.cdiv(count, rows),)](
+        settle_kernel[(triton.cdiv(count, rows),)](
             product,
             bias.contiguous(),
-            _constants(chain, product.dtype, product.device),
-            ends,
+            _as_tensor(constants, product.dtype, product.device),
+            outcomes,
             torch.empty_like(product) if last is None else last,
             count,
             n,
-            stepping.max_steps(chain, n),
+            max_steps,
             rows,
             width,
             **options(width),
         )
-    return ends
+    return outcomes
 
 
 def tile(n: int) -> tuple[int, int]:
@@ -66,32 +70,13 @@ def tile(n: int) -> tuple[int, int]:
 
 
 def options(width: int) -> dict[str, int]:
-    """Fused products could round differently from neuron to neuron, and break a symmetry."""
+    """The compiler's options. Fusion could round two neurons differently and break a symmetry."""
     return {"num_warps": min(16, max(1, width // 128)), "enable_fp_fusion": False}
 
 
 @lru_cache(maxsize=64)
-def _constants(chain: Chain, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(Constants.of(chain, dtype), dtype=dtype, device=device)
-
-
-@cache
-def _passes_check(device: torch.device, dtype: torch.dtype, width: int) -> bool:
-    """Whether the kernel builds, runs, and ends where the PyTorch form does on seeded drives."""
-    chain, n = Chain(), max(2, width - 1)
-    generator = torch.Generator().manual_seed(0)
-    drive = torch.randn(32, n, generator=generator, dtype=dtype, device="cpu")
-    drive[0], drive[1, 0] = 1e30 * drive[0], torch.nan
-    drive = drive.to(device)
-    try:
-        ends = follow(chain, drive, drive.new_ones(n), None)
-        # One drive may be so near a border that round-off decides its end.
-        if (ends != stepping.follow(chain, drive + 1)[0]).sum() <= 1:
-            return True
-        warn_of_fallback(__name__, "they disagree with that code on this device.")
-    except Exception as error:  # Triton's compiler and driver raise errors of many kinds.
-        warn_of_fallback(__name__, error)
-    return False
+def _as_tensor(constants: Constants, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(constants, dtype=dtype, device=device)
 
 
 @triton.jit
@@ -101,7 +86,8 @@ def _largest(y: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _known_attractor(y: tl.tensor, k: tl.tensor, n: tl.tensor, constants: tl.tensor) -> tl.tensor:
-    c, alpha, bend = tl.load(constants + C), tl.load(constants + ALPHA), tl.load(constants + BEND)
+    c, alpha = tl.load(constants + C), tl.load(constants + ALPHA)
+    curvature = tl.load(constants + CURVATURE)
     y = tl.where(k < n, y, -INFINITY)
     p = _largest(y)
     centre = tl.min(tl.where(y == p, k, n), 1, keep_dims=True)
@@ -113,16 +99,17 @@ def _known_attractor(y: tl.tensor, k: tl.tensor, n: tl.tensor, constants: tl.ten
     q, q2 = tl.maximum(before, after), _largest(tl.where(place == 2, y, -INFINITY))
     far = _largest(tl.where((place < -1) | (place > 2), y, -INFINITY))
 
-    if bend > 0:
-        gap, slope = alpha - tl.minimum(tl.maximum(p, 0), alpha), 1 + bend * alpha * alpha / c
-        ceiling = tl.maximum(p - alpha, 0) / ROOT_3 - bend * gap * gap + slope * tl.minimum(p, 0)
+    if curvature > 0:
+        gap = alpha - tl.minimum(tl.maximum(p, 0), alpha)
+        slope = 1 + curvature * alpha * alpha / c
+        bound = tl.maximum(p - alpha, 0) / ROOT_3 - curvature * gap * gap + slope * tl.minimum(p, 0)
         q3 = _largest(tl.where(place == 3, y, -INFINITY))
-        follows = (q2 <= ceiling) | ((q >= q2) & (p - q2 > tl.maximum(q3, 0) / ROOT_3))
-        known = (far <= ceiling) & (q - a > tl.maximum(a2, 0) / ROOT_3) & follows
+        follows = (q2 <= bound) | ((q >= q2) & (p - q2 > tl.maximum(q3, 0) / ROOT_3))
+        known = (far <= bound) & (q - a > tl.maximum(a2, 0) / ROOT_3) & follows
     else:
         rate = tl.load(constants + RATE)
         distance = tl.sqrt((p - rate) * (p - rate) + (q - rate) * (q - rate))
-        known = (far <= 0) & (q2 <= 0) & (a <= 0) & (distance <= tl.load(constants + REACH))
+        known = (far <= 0) & (q2 <= 0) & (a <= 0) & (distance <= tl.load(constants + BALL_RADIUS))
     known |= (far <= 0) & (a <= 0) & (q >= alpha) & (p <= tl.load(constants + BETA)) & (p > q2)
     return tl.where(known, centre + tl.minimum(side, 0), MOVING)
 
@@ -142,7 +129,7 @@ def _velocity(
     beside = tl.load(scratch - 1, present & (k > 0), 0) + tl.load(scratch + 1, k + 1 < length, 0)
     tl.debug_barrier()
     others = tl.load(constants + INHIBITION) * (u - tl.sum(u, 1, keep_dims=True))
-    dy = others + tl.load(constants + RELIEF) * beside + tl.load(constants + C) - y
+    dy = others + tl.load(constants + EXCITATION) * beside + tl.load(constants + C) - y
     return tl.where(present, dy, 0)
 
 
@@ -154,18 +141,18 @@ def _stable_step(y: tl.tensor, constants: tl.tensor) -> tl.tensor:
 
 # One build serves all calls with the same tile, so that it is the one that was checked.
 @triton.jit(
-    do_not_specialize=["batch", "n", "limit"],
-    do_not_specialize_on_alignment=["product", "bias", "constants", "ends", "last"],
+    do_not_specialize=["batch", "n", "max_steps"],
+    do_not_specialize_on_alignment=["product", "bias", "constants", "outcomes", "last"],
 )
-def settle(
+def settle_kernel(
     product: tl.tensor,
     bias: tl.tensor,
     constants: tl.tensor,
-    ends: tl.tensor,
+    outcomes: tl.tensor,
     last: tl.tensor,
     batch: tl.tensor,
     n: tl.tensor,
-    limit: tl.tensor,
+    max_steps: tl.tensor,
     rows: tl.constexpr,
     width: tl.constexpr,
 ) -> None:
@@ -177,14 +164,14 @@ def settle(
 
     size = _largest(tl.where(tl.abs(y) < INFINITY, tl.abs(y), INFINITY))
     usable = (size < INFINITY) & (row < batch)
-    y = tl.where(usable, y, 0) / tl.maximum(size / tl.load(constants + HUGE), 1)
-    end = tl.where(usable, _known_attractor(y, k, n, constants), NOT_FINITE)
+    y = tl.where(usable, y, 0) / tl.maximum(size / tl.load(constants + MAX_DRIVE), 1)
+    outcome = tl.where(usable, _known_attractor(y, k, n, constants), NOT_FINITE)
 
     k1, h = _velocity(y, k, length, scratch, constants), _stable_step(y, constants) / 4
     count = tl.full((), 0, tl.int32)
-    while (tl.max((end == MOVING).to(tl.int32)) > 0) & (count < limit):
+    while (tl.max((outcome == MOVING).to(tl.int32)) > 0) & (count < max_steps):
         count += 1
-        h = tl.where(end == MOVING, h, 0)
+        h = tl.where(outcome == MOVING, h, 0)
         k2 = _velocity(y + 0.5 * h * k1, k, length, scratch, constants)
         k3 = _velocity(y + 0.75 * h * k2, k, length, scratch, constants)
         slope = (2 * k1 + 3 * k2 + 4 * k3) / 9
@@ -195,12 +182,12 @@ def settle(
         error = spread * h / tl.load(constants + TOLERANCE)
         y, k1 = tl.where(error <= 1, proposal, y), tl.where(error <= 1, k4, k1)
         h *= 0.9 * tl.exp(-tl.log(error + 0.01) / 3)
-        if count >= PATIENCE:
+        if count >= CHECK_INTERVAL:
             h = tl.minimum(h, _stable_step(y, constants))
-        end = tl.where(end == MOVING, _known_attractor(y, k, n, constants), end)
-        if count % PATIENCE == 0:
+        outcome = tl.where(outcome == MOVING, _known_attractor(y, k, n, constants), outcome)
+        if count % CHECK_INTERVAL == 0:
             rests = _largest(tl.abs(k1)) <= tl.load(constants + RESTING_SPEED)
-            end = tl.where((end == MOVING) & rests, RESTING, end)
+            outcome = tl.where((outcome == MOVING) & rests, RESTING, outcome)
 
-    tl.store(ends + row, end, row < batch)
+    tl.store(outcomes + row, outcome, row < batch)
     tl.store(scratch, y, present)
