@@ -126,3 +126,14 @@ def test_every_form_sees_the_same_sets(form, n, parameters, seed):
     border = edge(chain, inside, inside + spread)
     drive = torch.cat([border, border + spread / 2000, spread])
     assert torch.equal(form(chain, drive, drive.new_zeros(n), 0)[0], known_attractor(chain, drive))
+
+
+@pytest.mark.parametrize("c", [0.7, 1.0])
+def test_a_chain_that_has_a_cone_only_by_round_off_settles_rightly(form, c):
+    """Here κ - α is about 1e-16, and subtracting the two gives zero or less."""
+    parameters = {"epsilon": 0.9, "delta": 0.2, "c": c}
+    chain, drive = Chain(**parameters), c * torch.randn(16, 6, dtype=torch.float64) / 2
+    assert chain.has_cone
+    outcomes, _ = form(chain, drive, drive.new_zeros(6))
+    named = CSTLN(6, **parameters, dtype=torch.float64).attractors(outcomes)
+    torch.testing.assert_close(dense_end(drive, parameters), named, atol=0.01, rtol=0)

@@ -20,6 +20,7 @@ from torch_tln._utils.validation import Data, as_tensor, one_of, require_finite
 from torch_tln.codec import Encoder
 from torch_tln.dynamics import CSTLN, Network
 from torch_tln.dynamics.cstln import bumps
+from torch_tln.dynamics.polytopes import DUAL
 
 #: A solve costs about n⁶ and each pattern needs several.
 MAX_NEURONS = 16
@@ -107,7 +108,10 @@ def encoder_radii(
     weight, bias = (part.cpu() for part in encoder.affine())
     p, attractor, gram = to_float64(cues).cpu(), attractor.cpu(), (weight.T @ weight).numpy()
     targets = p @ weight + bias
-    error = dot_error(p.shape[1], cues.dtype) * (p.abs() @ weight.abs() + bias.abs())
+    gamma = dot_error(p.shape[1], cues.dtype)
+    error = gamma * (p.abs() @ weight.abs() + bias.abs())
+    # The noise's share of the target is rounded too, by at most this much per unit of noise.
+    noise_error = gamma * torch.linalg.vector_norm(weight, DUAL[norm], dim=0)
     radius = p.new_zeros(len(p))
     reasons = dict.fromkeys((attractor < 0).nonzero()[:, 0].tolist(), "it reaches no attractor")
     for index in attractor[attractor >= 0].unique().tolist():
@@ -116,8 +120,9 @@ def encoder_radii(
         if ellipsoid.matrix is not None:
             offset, matrix = targets[own] - ellipsoid.centre, ellipsoid.matrix
             used = torch.linalg.vecdot(offset @ matrix, offset).sqrt()
-            used += error[own] @ matrix.diagonal().sqrt()
-            radius[own] = (1 - used).clamp(min=0) * _in_norm(ellipsoid, weight, norm)
+            lengths, exact = matrix.diagonal().sqrt(), _in_norm(ellipsoid, weight, norm)
+            used += error[own] @ lengths
+            radius[own] = (1 - used).clamp(min=0) * exact / (1 + exact * noise_error @ lengths)
         reason = ellipsoid.reason or "its target lies outside the ellipsoid"
         reasons |= dict.fromkeys((own & (radius == 0)).nonzero()[:, 0].tolist(), reason)
     return radius, reasons

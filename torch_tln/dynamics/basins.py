@@ -35,6 +35,10 @@ end of the chain counts as having the drive -∞.
 3. A ball, if the chain has no cone: all but P and q are silent, and (P, q) is within
    δx* / (√2 A) of (x*, x*). That distance ρ cannot grow, and a silent neuron has
    ẏ ≤ -y - δx* + √2 Aρ, so it stays silent. This holds for any parameters.
+
+No test forgives any distance. Round-off can move a set's border by a few units in the last place,
+but it cannot change which attractor is named, because P and q are found by exact comparisons. The
+certificates keep a cue's drive further inside than that.
 """
 
 from __future__ import annotations  # PyTorch 2.8 cannot trace the `|` of an inner signature.
@@ -78,18 +82,13 @@ def known_attractor(chain: Chain, y: Tensor) -> Tensor:
 def outsider_bound(chain: Chain, p: Tensor) -> Tensor:
     """The largest drive that an outsider may have, when the centre's is P.
 
-    It is (P - α) / √3 above α, and -b(α - P)² from 0 to α, with b = `curvature`. Below 0 it goes
-    on as the line through (0, -bα²) and (c, c).
+    It is (P - α) / √3 above α, and -b(α - P)² from 0 to α, with the chain's curvature b. Below 0
+    it goes on as the line through (0, -bα²) and (c, c).
     """
-    alpha, b = chain.alpha, curvature(chain)
+    alpha, b = chain.alpha, chain.curvature
     gap = alpha - p.relu().clamp(max=alpha)
     slope = 1 + b * alpha * alpha / chain.c
     return (p - alpha).relu() / math.sqrt(3) - b * gap * gap - slope * (-p).relu()
-
-
-def curvature(chain: Chain) -> float:
-    """b = (1 + δ) / (2(κ - α)), for a chain that has a cone."""
-    return (1 + chain.delta) / (2 * (chain.kappa - chain.alpha))
 
 
 def ball_radius(chain: Chain) -> float:

@@ -118,6 +118,11 @@ class Chain:
         return max(self.c / (2 * self._headroom), self.alpha / math.sqrt(3))
 
     @property
+    def curvature(self) -> float:
+        """b = (1 + δ) / (2(κ - α)), of the parabola in the cone's proof; infinite without one."""
+        return (1 + self.delta) / (2 * self.alpha * self._headroom) if self.has_cone else math.inf
+
+    @property
     def lam(self) -> float:
         """λ = 1 + μ / c, the cone's slope where all drives are negative."""
         return 1 + self.mu / self.c

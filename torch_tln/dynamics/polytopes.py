@@ -57,9 +57,9 @@ def face_distances(
     `drive` [..., n] is the cues' drive; `attractor` [...] owns the half of the polytope of
     `centre` [...]. The last column is the separating plane.
 
-    `error` [..., n] bounds the round-off of the drive. It counts in full at the plane, where
-    crossing means another attractor. A state just beyond any other face flows back in, so there
-    only the part above α / 100 counts.
+    `error` [..., n] bounds the round-off of the drive. Every face moves inwards by all of it, so
+    that the drive as a recall computes it is in the half polytope. No face can forgive any: just
+    beyond one, a silent neuron may wake, and near the plane that is enough to change the attractor.
     """
     last = drive.shape[-1] - 1
     pair = torch.stack([centre - 1, centre + 1], -1).clamp(0, last)
@@ -68,7 +68,7 @@ def face_distances(
     faces = slacks(chain, drive, centre)
     if error is not None:
         plane = plane - error.gather(-1, pair).sum(-1, keepdim=True)
-        faces = faces - (error - chain.alpha / 100).relu()
+        faces = faces - error
     plane = torch.where(((centre == 0) | (centre == last))[..., None], 1, plane)
     lengths = normals.plane.expand_as(drive).gather(-1, centre[..., None])
     return torch.cat([_ratio(faces, normals.neuron), _ratio(plane, lengths)], -1)

@@ -177,7 +177,7 @@ def kernel_constants(chain: Chain, dtype: torch.dtype) -> Constants:
         excitation=chain.epsilon + chain.delta,
         alpha=chain.alpha,
         beta=chain.beta if chain.has_polytopes else -math.inf,
-        curvature=basins.curvature(chain) if chain.has_cone else -math.inf,
+        curvature=chain.curvature if chain.has_cone else -math.inf,
         rate=chain.rate,
         ball_radius=-math.inf if chain.has_cone else basins.ball_radius(chain),
         tolerance=stepping.TOLERANCE,
