@@ -1,17 +1,21 @@
 """Config files in the encodings that editors and shells give them, read alike in every locale."""
 
 import codecs
+import inspect
 import os
 import re
 import sys
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 from unittest.mock import patch
 
 import jsonargparse
 import yaml
+from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
+
+from training.data import Images
 
 #: How a file starts in each wide encoding: with a byte-order mark, or with an ASCII character.
 WIDE = {
@@ -20,6 +24,10 @@ WIDE = {
     "UTF-16-BE": rb"\xfe\xff|\x00.",
     "UTF-16-LE": rb"\xff\xfe|.\x00",
 }
+#: The sections whose settings are the arguments of one class.
+SECTIONS = {"data": Images, "trainer": Trainer}
+#: The YAML loader that jsonargparse chooses, and YAML's tag for a value that is left empty.
+LOADER, NULL = getattr(yaml, "CSafeLoader", yaml.SafeLoader), "tag:yaml.org,2002:null"
 
 
 class ConfigParser(LightningArgumentParser):
@@ -30,7 +38,8 @@ class ConfigParser(LightningArgumentParser):
 
         def read(path: jsonargparse.Path) -> str:
             try:
-                return decoded(piped() if path.relative == "-" else Path(path).read_bytes())
+                raw = piped() if path.relative == "-" else Path(path).read_bytes()
+                return _without_empty_sections(decoded(raw))
             except ValueError as error:
                 self.exit(2, f"error: {path.absolute} {error}\n")
 
@@ -38,7 +47,18 @@ class ConfigParser(LightningArgumentParser):
         # through this one method, whose name depends on its version.
         method = "read_text" if hasattr(jsonargparse.Path, "read_text") else "get_content"
         with patch.object(jsonargparse.Path, method, read):
-            return super().parse_args(*args, **options)
+            config = super().parse_args(*args, **options)
+        self._refuse_empty_values(config[config.subcommand] if "subcommand" in config else config)
+        return config
+
+    def _refuse_empty_values(self, config: jsonargparse.Namespace) -> None:
+        """jsonargparse passes an empty value on as None, even where the type does not allow it."""
+        for section, kind in SECTIONS.items():
+            for name, parameter in inspect.signature(kind, eval_str=True).parameters.items():
+                key, hint = f"{section}.{name}", parameter.annotation
+                if key in config and config[key] is None and type(None) not in get_args(hint):
+                    advice = "Give it a value, or remove it to get the default."
+                    self.exit(2, f"error: {key} is empty. {advice}\n")
 
     def save(self, config: jsonargparse.Namespace, path: str, **options: Any) -> None:
         if "://" in path:  # A remote file, which fsspec writes.
@@ -86,11 +106,34 @@ def decoded(raw: bytes) -> str:
     return text
 
 
+def _without_empty_sections(text: str) -> str:
+    """A config, or a section of one, that holds nothing but comments sets nothing."""
+    try:
+        root = yaml.compose(text, LOADER)
+    except yaml.YAMLError as error:
+        raise ValueError(f"is not valid YAML: {error}") from error
+    if root is None or root.tag == NULL:
+        return "{}"
+    return yaml.serialize(root, allow_unicode=True) if _drop_empty_sections(root) else text
+
+
+def _drop_empty_sections(node: yaml.Node) -> bool:
+    """Remove them from the node and from all below it, and say whether there were any."""
+    if isinstance(node, yaml.SequenceNode):
+        return sum(map(_drop_empty_sections, node.value)) > 0
+    if not isinstance(node, yaml.MappingNode):
+        return False
+    pairs, names = node.value, (*SECTIONS, "init_args")
+    node.value = [
+        (key, value) for key, value in pairs if key.value not in names or value.tag != NULL
+    ]
+    return sum(_drop_empty_sections(value) for _, value in pairs) > 0 or node.value != pairs
+
+
 def _beyond_ascii(text: str) -> list[tuple[int, str]]:
     """The keys and values that are not plain ASCII, each after its line number."""
-    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # As jsonargparse chooses it.
     try:
-        scalars = [s for s in yaml.scan(text, loader) if isinstance(s, yaml.ScalarToken)]
+        scalars = [s for s in yaml.scan(text, LOADER) if isinstance(s, yaml.ScalarToken)]
     except yaml.YAMLError as error:
         hint = "\nIt has no-break spaces. Make them plain ones." if "\xa0" in text else ""
         raise ValueError(f"is not valid YAML: {error}{hint}") from error

@@ -133,3 +133,43 @@ def test_names_are_printable_in_any_encoding():
     assert printable(in_ascii_locale) == "café"
     assert printable(in_ascii_locale, "ascii") == printable("café", "ascii") == "caf\\xe9"
     assert printable(os.fsdecode(b"caf\xe9")) == "caf\\xe9"
+
+
+def lossless_jpeg(grey, before=b""):
+    """Grey pixels under predictor 1 of ITU T.81, with four bits for each size of a difference."""
+
+    def segment(marker, content):
+        return bytes([0xFF, marker]) + (len(content) + 2).to_bytes(2, "big") + content
+
+    predicted = np.roll(grey, 1, 1).astype(int)
+    predicted[:, 0] = [128, *grey[:-1, 0]]
+    bits = ""
+    for difference in (grey - predicted).flatten().tolist():
+        size = abs(difference).bit_length()
+        bits += f"{size:04b}" + (
+            f"{(difference - (difference < 0)) % 2**size:0{size}b}" * (size > 0)
+        )
+    bits += "1" * (-len(bits) % 8)
+    scan = int(bits, 2).to_bytes(len(bits) // 8, "big").replace(b"\xff", b"\xff\x00")
+    shape = np.array(grey.shape, ">u2").tobytes()
+    return (
+        b"\xff\xd8"
+        + segment(0xFE, before)
+        + segment(0xC3, b"\x08" + shape + b"\x01\x01\x11\x00")
+        + segment(0xC4, bytes([0, 0, 0, 0, 9, *[0] * 12, *range(9)]))
+        + segment(0xDA, b"\x01\x01\x00\x01\x00\x00")
+        + scan
+        + b"\xff\xd9"
+    )
+
+
+@pytest.mark.parametrize("thumbnail", [False, True])
+def test_a_lossless_jpeg_gives_the_pixels_of_a_png(tmp_path, thumbnail):
+    grey, small = quarters(160).convert("L"), io.BytesIO()
+    if thumbnail:  # Its own frame marker comes first in the file.
+        quarters(8).save(small, "JPEG")
+    grey.save(tmp_path / "a.png")
+    (tmp_path / "a.jpg").write_bytes(lossless_jpeg(np.asarray(grey), small.getvalue()))
+    assert np.array_equal(
+        read_picture(tmp_path / "a.jpg", 16), read_picture(tmp_path / "a.png", 16)
+    )

@@ -16,11 +16,17 @@ def test_the_packaged_digits_are_distinct_and_balanced():
 
 
 @pytest.mark.parametrize(
-    "name", ["{}-idx{}-ubyte", "{}.idx{}-ubyte", "MNIST/raw/{}-idx{}-ubyte.gz"]
+    "name",
+    [
+        "{}-idx{}-ubyte",
+        "{}.idx{}-ubyte",
+        "MNIST/raw/{}-idx{}-ubyte.gz",
+        "data/MNIST/raw/{}-idx{}-ubyte",
+    ],
 )
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_files_are_read_as_people_have_them(tmp_path, name, pack):
-    (tmp_path / "MNIST/raw").mkdir(parents=True)
+    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / name.format("t10k-images", 3)).write_bytes(pack(IMAGES))
     (tmp_path / name.format("t10k-labels", 1)).write_bytes(pack(LABELS))
     images, labels = digits(tmp_path)

@@ -110,6 +110,37 @@ def test_an_ambiguous_value_names_its_file_and_encoding(parsed, option):
     assert "'donn?es' on line 1" in error
 
 
+@pytest.mark.parametrize("text", ["", "# nothing yet\n", "---\n", "data:\n  # ways: 3\ntrainer:\n"])
+def test_an_empty_config_or_section_sets_nothing(parsed, text):
+    Path("first.yaml").write_text(CONFIG, "utf-8")
+    Path("empty.yaml").write_text(text)
+    first = "fit", "-c", "first.yaml"
+    assert parsed(*first, "-c", "empty.yaml") == parsed(*first)
+
+
+def test_the_settings_beside_an_empty_section_stay(parsed):
+    model = "model:\n  class_path: training.continual.Continual\n  init_args:\n"
+    Path("run.yaml").write_text(model + "trainer:\ndata:\n  unseen: 1e-1\n  root: 'été'\n", "utf-8")
+    data = parsed("fit", "-c", "run.yaml")["data"]
+    assert (data["unseen"], data["root"]) == (0.1, "été")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "model"),
+        (CONFIG + "  layout:\n", "data.layout"),
+        (CONFIG + "  folder:\n  ways: null\n", "data.ways"),
+        (CONFIG + "trainer:\n  max_epochs:\n  accelerator:\n", "trainer.accelerator"),
+    ],
+)
+def test_a_setting_that_needs_a_value_is_named(parsed, capsys, text, message):
+    Path("run.yaml").write_text(text, "utf-8")
+    with pytest.raises(SystemExit):
+        main(["fit", "-c", "run.yaml"])
+    assert message in capsys.readouterr().err.splitlines()[-1]
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has an ASCII locale for files.")
 def test_a_run_in_an_ascii_locale_saves_a_config_that_repeats_it(parsed):
     Path("é.yaml").write_text(CONFIG + "trainer:\n  default_root_dir: été\n", "utf-8")

@@ -2,19 +2,21 @@
 
 import math
 import numbers
-from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
-from typing import Any, NamedTuple, cast
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.masked import MaskedTensor
 
-from torch_tln._utils import torch_compat
-from torch_tln._utils.tracing import is_abstract, rowwise, unwrap
+from torch_tln._utils import containers, torch_compat
+from torch_tln._utils.numerics import CHUNK, chunks
+from torch_tln._utils.tracing import is_abstract, rowwise, uncompiled, unwrap
 
-#: A tensor, a NumPy array or nested lists.
+#: A tensor, a NumPy array or nested lists. `containers` reads data frames and the like as well.
 Data = Tensor | np.ndarray | Sequence[Any]
+ROW_MAJOR = torch.contiguous_format
 
 
 class Batch(NamedTuple):
@@ -48,61 +50,54 @@ def as_shape(name: str, shape: Any) -> tuple[int, ...]:
 
 
 def as_tensor(name: str, data: Any) -> Tensor:
-    """A real, dense tensor with the data's own precision."""
+    """A real, dense tensor with the data's own precision.
+
+    It may share its memory with `data`, even a read-only array. So do not write into it or keep it.
+    """
     if type(data) is Tensor and data.layout is torch.strided and not data.is_complex():
         return data
     if isinstance(data, (list, tuple)) and data and all(isinstance(row, Tensor) for row in data):
         if len({row.shape for row in data}) > 1:
             raise ValueError(f"The tensors in {name} differ in shape; give them all one shape.")
-        data = torch.stack(list(data))
+        data = torch.stack([as_tensor(name, row) for row in data])
     if isinstance(data, torch.fx.Proxy):
         raise ValueError("torch.fx.symbolic_trace cannot follow a recall. Use torch.export.export.")
     if torch.compiler.is_dynamo_compiling() and isinstance(data, (list, tuple, int, float)):
         guess = torch.tensor(data)  # The compiler cannot follow the way through NumPy.
         data = torch.tensor(data, dtype=torch.float64) if guess.is_floating_point() else guess
-    if not isinstance(data, Tensor):
-        _refuse_misread(name, data)
-        try:
-            array = np.asarray(data)
-            native = array.astype(array.dtype.newbyteorder("="), order="C", copy=True)
-            data = torch.from_numpy(native)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must be a tensor, an array or evenly nested lists of numbers: {error}"
-            ) from error
+    if not isinstance(data, Tensor) or isinstance(data, MaskedTensor):
+        data = _converted(name, data)
     if data.is_complex():
         raise ValueError(f"{name} must be real; split complex numbers with torch.view_as_real.")
     return data if data.layout == torch.strided else data.to_dense()
 
 
-def _refuse_misread(name: str, data: Any) -> None:
-    """Name the containers that NumPy would misread, or refuse in its own words."""
-    items = [data]
-    while items and isinstance(items[0], (list, tuple)):
-        items = [item for part in items if isinstance(part, (list, tuple)) for item in part]
-        items = items[:1] if items and isinstance(items[0], numbers.Number) else items
-    if isinstance(data, Dataset | DataLoader | Iterator):
-        indexed = isinstance(data, Dataset) and not isinstance(data, IterableDataset)
-        items = [cast(Any, data)[0]] if indexed and isinstance(data, Sized) and len(data) else [{}]
-        if isinstance(items[0], Mapping) or (isinstance(items[0], tuple) and len(items[0]) > 1):
-            source = "loader" if not isinstance(data, Dataset) else "DataLoader(dataset, 256)"
-            raise ValueError(
-                f"{name} must be one batch, not a {type(data).__name__}. Go through it in a loop:\n"
-                f"    for patterns, labels in {source}:\n"
-                "        memory.store(patterns, labels=labels)"
-            )
-    for item in items:
-        if getattr(item, "mode", None) in ("P", "PA"):
-            raise ValueError(
-                f"{name} hold a palette image, whose numbers are indices and not pixels. Convert "
-                'it first, with image.convert("L") or image.convert("RGB").'
-            )
-        array = item if isinstance(item, np.ndarray) else np.empty(0)
-        if isinstance(item, str | bytes) or any(isinstance(e, str | bytes) for e in array.flat[:1]):
-            raise ValueError(
-                f"{name} must be numbers, not strings. Embed text before storing it; to attach a "
-                "string to each pattern, use store(patterns, labels=...) and classify(cues)."
-            )
+@uncompiled
+def _converted(name: str, data: Any) -> Tensor:
+    array = containers.to_array(name, data)
+    if np.ma.is_masked(array):
+        raise ValueError(
+            f"{name} must not have masked entries. Fill them in first, as with "
+            "array.filled(value), or leave their rows out."
+        )
+    return containers.shared_tensor(np.asarray(array))
+
+
+def split_masked(cues: Any) -> tuple[Any, np.ndarray | None]:
+    """Take the mask off a masked array, or off a list that holds some.
+
+    Returns:
+        The cues with zeros where they were masked, and a boolean array of their shape that is true
+        where they were observed. If no entry is masked, that array is None.
+    """
+    if (
+        type(cues) is Tensor
+        or torch.compiler.is_dynamo_compiling()
+        or not containers.has_mask(cues)
+    ):
+        return cues, None
+    array = containers.to_array("The cues", cues)
+    return np.ma.filled(array, 0), ~np.ma.getmaskarray(array) if np.ma.is_masked(array) else None
 
 
 def _forms(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
@@ -134,7 +129,9 @@ def as_batch(
         if split < 0 or (split == 0 and form != shape and form[0] == 1 and len(form) == 3):
             continue
         if tuple(tensor.shape[split:]) == form:
-            rows = tensor.to(dtype).to(device).reshape(-1, size)
+            # A cast lays its copy out in rows, so that the reshape needs no second one.
+            cast = tensor if tensor.dtype is dtype else tensor.to(dtype, memory_format=ROW_MAJOR)
+            rows = cast.to(device).reshape(-1, size)
             return Batch(rows, tuple(tensor.shape[:split]), form)
     raise ValueError(
         f"{name} have shape {tuple(tensor.shape)}, but must end in {shape}. "
@@ -162,12 +159,23 @@ def require_finite(name: str, tensor: Tensor, remedy: str = "") -> None:
     if is_abstract(tensor):
         return
     tensor = tensor.detach()
-    if not math.isfinite(tensor.sum().item()) and not tensor.isfinite().all():
+    if math.isfinite(tensor.sum().item()):
+        return
+    if not all(block.isfinite().all() for block in _blocks(tensor)):
         where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
         raise ValueError(
             f"{name} hold NaN or infinity, or a value too large for {tensor.dtype} (first at "
             f"{where}). Replace or rescale such entries{remedy}."
         )
+
+
+def _blocks(tensor: Tensor) -> Iterator[Tensor]:
+    """Views of at most `CHUNK` entries that together make the tensor, whatever its strides."""
+    if tensor.numel() <= CHUNK:
+        yield tensor
+        return
+    for part in chunks(len(tensor), tensor[0].numel()):
+        yield from _blocks(tensor[part].squeeze(0))
 
 
 def to_store(
@@ -177,7 +185,9 @@ def to_store(
     tensor = unwrap(as_tensor(name, data))
     batch = as_batch(name, tensor, shape, device, dtype)
     require_finite(name, batch.rows)
-    if not tensor.is_floating_point() and (tensor.to(dtype).long() != tensor.long()).any():
+    if not tensor.is_floating_point() and any(
+        (block.to(dtype).long() != block.long()).any() for block in _blocks(tensor)
+    ):
         raise ValueError(
             f"{name} hold integers that {dtype} would round. Build the memory with "
             "dtype=torch.float64, or convert them yourself if rounding does no harm."

@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,10 @@ HIDDEN = {"__MACOSX", "@eaDir", "$RECYCLE.BIN", "Thumbs.db", "desktop.ini"}
 
 #: What Pillow raises for a file that is cut short or corrupt.
 DAMAGE = (OSError, SyntaxError, ValueError, EOFError, struct.error)
+
+#: The markers that start a JPEG's frame, and those among them whose coding can be scaled down.
+FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+SCALABLE = {0xC0, 0xC1, 0xC2, 0xC9, 0xCA}
 
 
 class Pictures(NamedTuple):
@@ -108,18 +112,34 @@ def _decoded(path: Path, size: int) -> "Image | None":
         return None
     with path.open("rb") as file:
         signature = file.read(4)
+        is_jpeg = signature.startswith(b"\xff\xd8")
+        scalable = is_jpeg and _frame_marker(file) in SCALABLE
         file.seek(0)
         image: Image.Image
-        if signature.startswith(b"\xff\xd8"):
+        if scalable:
             # Image.open refuses a phone's largest photos, which are cheap to decode in miniature.
             image = JpegImagePlugin.JpegImageFile(file)
             image.draft(None, (2 * size, 2 * size))
-        elif signature == b"\x89PNG":
-            image = Image.open(file, formats=["PNG"])
+        elif is_jpeg or signature == b"\x89PNG":
+            image = Image.open(file, formats=["JPEG", "PNG"])
         else:
             return None
         image.load()
         return image
+
+
+def _frame_marker(file: BinaryIO) -> int | None:
+    """The marker that says how a JPEG is coded. Pillow does not tell a lossless one apart."""
+    file.seek(2)
+    previous = b""
+    while byte := file.read(1):
+        # Padding, and the markers from 0xD0 to 0xD9, are followed by no segment.
+        if previous == b"\xff" and 0xC0 <= byte[0] < 0xFF and not 0xD0 <= byte[0] <= 0xD9:
+            if byte[0] in FRAMES:
+                return byte[0]
+            file.seek(max(0, int.from_bytes(file.read(2), "big") - 2), os.SEEK_CUR)
+        previous = byte
+    return None
 
 
 def _on_white(image: "Image") -> "Image":

@@ -122,7 +122,7 @@ class Network(nn.Module):
             (torch.Size([3, 2]), 0)
         """
         state = self.checked(start)
-        moments = as_tensor("times", times).to(state.dtype).to(state.device)
+        moments = as_tensor("times", times).to(state.dtype, copy=True).to(state.device)
         require_finite("The times", moments)
         if moments.ndim != 1 or len(moments) < 2 or not (moments.diff() > 0).all():
             raise ValueError(
@@ -149,7 +149,7 @@ class Network(nn.Module):
         """
         state = as_tensor("states", states)
         if not isinstance(states, Tensor) or not state.is_floating_point():
-            state = state.to(self.bias.dtype).to(self.bias.device)
+            state = state.to(self.bias.dtype, copy=True).to(self.bias.device)
         self._check_width(state)
         require_finite("The states", state)
         return state.to(compute_dtype(state.dtype))
@@ -220,10 +220,11 @@ class TLN(Network):
         self.n = len(w)
         for name, tensor in ("weight", w), ("bias", theta.to(w.dtype).to(w.device).expand(self.n)):
             require_finite(f"The entries of {name}", tensor)
+            copy = tensor.clone(memory_format=torch.contiguous_format)
             if trainable:
-                self.register_parameter(name, nn.Parameter(tensor.clone()))
+                self.register_parameter(name, nn.Parameter(copy))
             else:
-                self.register_buffer(name, tensor.clone())
+                self.register_buffer(name, copy)
 
     @classmethod
     def from_graph(
@@ -281,7 +282,7 @@ def _as_edges(graph: Any) -> Tensor:
     """[n, n], true at [i, j] for an edge from i to j. An undirected edge goes both ways."""
     if hasattr(graph, "adj") and hasattr(graph, "nodes"):
         graph = [[target in graph.adj[source] for target in graph.nodes] for source in graph.nodes]
-    matrix = as_tensor("adjacency", graph.toarray() if hasattr(graph, "toarray") else graph)
+    matrix = as_tensor("adjacency", graph)
     if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
         raise ValueError(
             f"adjacency must be a graph with at least one node, or a square array [n, n], not of "
