@@ -48,15 +48,19 @@ def shuffled_digits(folder: str | None) -> tuple[Tensor, Tensor]:
     return data.images.flatten(1)[order], data.labels[order]
 
 
-class Softmax(nn.Module):
+class Softmax(MemoryAttention):
     """Takes the place of a pooling layer's `attention`."""
 
-    association = None
-
-    def forward(
-        self, cues: Tensor, keys: Tensor, values: Tensor | None = None, **masks: None
+    def forward(  # type: ignore[override]
+        self,
+        cues: Tensor,
+        keys: Tensor,
+        values: Tensor | None = None,
+        *,
+        key_padding_mask: Tensor | None = None,
     ) -> Tensor:
-        return scaled_dot_product_attention(cues, keys, keys if values is None else values)
+        seen = None if key_padding_mask is None else ~key_padding_mask[..., None, :]
+        return scaled_dot_product_attention(cues, keys, keys if values is None else values, seen)
 
 
 class SoftSlots(MemoryLayer):
@@ -156,8 +160,8 @@ def accuracy_table(page: Path, seeds: int, folder: str | None) -> None:
     )
 
 
-def with_backward(call: Callable[..., Tensor], inputs: list[Tensor], pull: Tensor) -> None:
-    torch.autograd.grad(call(*inputs), inputs, pull)
+def with_backward(call: Callable[..., Tensor], inputs: list[Tensor], grad_output: Tensor) -> None:
+    torch.autograd.grad(call(*inputs), inputs, grad_output)
 
 
 def fused(cues: Tensor, keys: Tensor, values: Tensor) -> Tensor:
@@ -168,7 +172,7 @@ def fused(cues: Tensor, keys: Tensor, values: Tensor) -> Tensor:
 def speed_rows(rounds: int) -> Iterator[tuple[str, ...]]:
     for batch, length, count, size in ((32, 64, 64, 64), (8, 256, 256, 64)):
         inputs = [torch.randn(batch, n, size, requires_grad=True) for n in (length, count, count)]
-        pull, plain = torch.randn(batch, length, size), [part.detach() for part in inputs]
+        grad_output, plain = torch.randn(batch, length, size), [part.detach() for part in inputs]
         for name, layer, target in (
             ("straight-through, with backward", MemoryAttention(gradient="straight-through"), 1.5),
             ("horizon, with backward", MemoryAttention(), 8),
@@ -176,7 +180,7 @@ def speed_rows(rounds: int) -> Iterator[tuple[str, ...]]:
         ):
             calls: tuple[Callable[..., Tensor], ...] = layer, scaled_dot_product_attention, fused
             works = [
-                partial(with_backward, call, inputs, pull)
+                partial(with_backward, call, inputs, grad_output)
                 if layer.training
                 else partial(call, *plain)
                 for call in calls

@@ -15,7 +15,7 @@ from tests.search.test_sets import Sizes
 from tests.support import dense_weight, seeds
 from torch_tln._utils import numerics
 from torch_tln.nn import MemoryAttention, MemoryLayer, MemoryPooling
-from torch_tln.nn.network import evolved
+from torch_tln.nn.network import shares_after
 
 modes = pytest.mark.parametrize("mode", ["horizon", "straight-through", "evaluation"])
 
@@ -29,8 +29,8 @@ def attention(mode, **options):
 def with_gradients(call, *inputs):
     inputs = [part.detach().requires_grad_() for part in inputs]
     output = call(*inputs)
-    pull = torch.linspace(-1, 2, output.numel(), dtype=output.dtype).view_as(output)
-    return output, *torch.autograd.grad(output, inputs, pull, materialize_grads=True)
+    grad_output = torch.linspace(-1, 2, output.numel(), dtype=output.dtype).view_as(output)
+    return output, *torch.autograd.grad(output, inputs, grad_output, materialize_grads=True)
 
 
 @pytest.mark.parametrize("mode", ["straight-through", "evaluation"])
@@ -125,7 +125,7 @@ def test_the_window_gives_the_shares_of_the_whole_network(seed, count, spread, h
         -1
     ]
     pairs = end[:, :-1] * end[:, 1:]
-    shares = evolved(weights, torch.ones_like(weights[:1]), horizon, False, True)
+    shares = shares_after(weights, torch.ones_like(weights[:1]), horizon, False, True)
     torch.testing.assert_close(shares, pairs / pairs.sum(1, keepdim=True), atol=2e-3, rtol=0)
 
 

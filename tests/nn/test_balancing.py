@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.support import same_state
 from torch_tln.data import digits
-from torch_tln.nn import MemoryAttention, MemoryLayer, balancing
+from torch_tln.nn import MemoryAttention, MemoryLayer, strategies
 
 
 def train(model, batches, rate=0.1):
@@ -27,7 +27,7 @@ def gradients(layer, output):
     return torch.autograd.grad(output.sin().sum(), list(layer.parameters()))
 
 
-def test_a_classifier_keeps_half_its_slots_and_would_not_without_the_price(images, monkeypatch):
+def test_a_classifier_keeps_half_its_slots_and_would_not_without_balancing(images, monkeypatch):
     def used():
         model = nn.Sequential(nn.Linear(784, 32), MemoryLayer(32, 64), nn.Linear(32, 10))
         optimiser = torch.optim.Adam(model.parameters(), 3e-3)
@@ -39,11 +39,11 @@ def test_a_classifier_keeps_half_its_slots_and_would_not_without_the_price(image
 
     labels = digits().labels
     assert used() >= 32
-    monkeypatch.setattr(balancing, "PRICE", 0)
+    monkeypatch.setattr(strategies, "BALANCING_WEIGHT", 0)
     assert used() < 24
 
 
-def test_only_the_keys_pay_and_the_price_follows_the_loss():
+def test_balancing_moves_only_the_keys_and_scales_with_the_loss():
     layer, x = MemoryLayer(4, 6), torch.randn(40, 4, requires_grad=True)
     inputs, plain = (
         (x, layer.values, layer.keys),

@@ -1,3 +1,7 @@
+import sys
+import warnings
+from functools import partial
+
 import pytest
 import torch
 from hypothesis import given
@@ -5,7 +9,9 @@ from hypothesis import strategies as st
 from torch.utils.checkpoint import checkpoint
 
 from tests.support import seeds
-from torch_tln.nn import MemoryAttention, fused
+from torch_tln import kernels
+from torch_tln.kernels import straight_through
+from torch_tln.nn import MemoryAttention
 from torch_tln.search import compiled_sets
 
 pytestmark = pytest.mark.usefixtures("_always")
@@ -15,13 +21,15 @@ pytestmark = pytest.mark.usefixtures("_always")
 def _always(monkeypatch):
     monkeypatch.setattr(compiled_sets, "COMPILED_FROM", 1)
     monkeypatch.setattr(compiled_sets, "GRAIN", 1)
-    monkeypatch.setattr(fused, "GRAIN", 1)
+    monkeypatch.setattr(straight_through, "GRAIN", 1)
 
 
-def gradients(layer, inputs, pull, order=1):
+def gradients(layer, inputs, grad_output, order=1):
     inputs = [part.detach().requires_grad_() for part in inputs]
     output = layer(*inputs)
-    found = torch.autograd.grad(output, inputs, pull.to(output.dtype), create_graph=order == 2)
+    found = torch.autograd.grad(
+        output, inputs, grad_output.to(output.dtype), create_graph=order == 2
+    )
     if order == 2:
         found = torch.autograd.grad(sum(part.square().sum() for part in found), inputs)
     return output, *found
@@ -40,32 +48,69 @@ def assert_near(found, expected):
     st.sampled_from([0.1, 2, 6]),
     st.sampled_from([1e-20, 1e-3, 1, 1e3, 1e15]),
 )
-def test_the_gradient_is_that_of_the_general_form_in_float64(seed, lead, count, sharpness, scale):
+def test_the_gradient_is_that_of_the_unfused_form_in_float64(seed, lead, count, sharpness, scale):
     torch.manual_seed(seed)
     layer = MemoryAttention(gradient="straight-through", sharpness=sharpness)
     cues, keys = (scale * (3 + torch.randn(*lead, 9, size)).mT for size in (20, count))
-    inputs, pull = (cues, keys, torch.randn(*lead, count, 5)), torch.randn(*lead, 20, 5)
-    expected = gradients(layer, [part.double() for part in inputs], pull)
-    assert_near(gradients(layer, inputs, pull), expected)
+    inputs, grad_output = (cues, keys, torch.randn(*lead, count, 5)), torch.randn(*lead, 20, 5)
+    expected = gradients(layer, [part.double() for part in inputs], grad_output)
+    assert_near(gradients(layer, inputs, grad_output), expected)
 
 
 def test_it_serves_second_derivatives_checkpoints_and_changes_in_place():
-    layer, pull = MemoryAttention(gradient="straight-through"), torch.randn(2, 12, 6)
+    layer, grad_output = MemoryAttention(gradient="straight-through"), torch.randn(2, 12, 6)
     inputs = torch.randn(3, 2, 12, 6).unbind()
-    first, second = (gradients(layer, [x.double() for x in inputs], pull, n) for n in (1, 2))
-    assert_near(gradients(layer, inputs, pull, 2), second)
-    assert_near(gradients(lambda *x: layer(*x).mul_(1), inputs, pull), first)
+    first, second = (gradients(layer, [x.double() for x in inputs], grad_output, n) for n in (1, 2))
+    assert_near(gradients(layer, inputs, grad_output, 2), second)
+    assert_near(gradients(lambda *x: layer(*x).mul_(1), inputs, grad_output), first)
     assert_near(
-        gradients(lambda *x: checkpoint(layer, *x, use_reentrant=False), inputs, pull), first
+        gradients(lambda *x: checkpoint(layer, *x, use_reentrant=False), inputs, grad_output), first
     )
-    assert type(gradients(layer, inputs, pull)[0].grad_fn).__name__ == "_FusedBackward"
+    assert type(gradients(layer, inputs, grad_output)[0].grad_fn).__name__ == "_FusedBackward"
 
 
 def test_what_is_not_finite_reaches_the_gradient_as_loss_scaling_expects():
-    layer, pull = MemoryAttention(gradient="straight-through"), torch.randn(2, 12, 6)
+    layer, grad_output = MemoryAttention(gradient="straight-through"), torch.randn(2, 12, 6)
     inputs = torch.randn(3, 2, 12, 6)
-    pull[0, 0, 0] = torch.inf
-    for part in gradients(layer, inputs, pull)[1:]:
+    grad_output[0, 0, 0] = torch.inf
+    for part in gradients(layer, inputs, grad_output)[1:]:
         assert part.isfinite().flatten(1).all(1).tolist() == [False, True]
     inputs[0, 1, 2, 0] = torch.nan
-    assert gradients(layer, inputs, pull)[0].isnan().any(2).nonzero().tolist() == [[1, 2]]
+    assert gradients(layer, inputs, grad_output)[0].isnan().any(2).nonzero().tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("failure", ["import", "backward pass"])
+def test_a_kernel_that_fails_warns_once_and_pytorch_takes_its_place(failure, monkeypatch):
+    def scribble_and_fail(*arguments):
+        for array in arguments[7:11]:
+            array.fill(7)
+        raise RuntimeError("LLVM gave up.")
+
+    monkeypatch.setattr(kernels, "_modules", {})
+    if failure == "import":
+        monkeypatch.setitem(sys.modules, straight_through.__name__, None)
+    else:
+        monkeypatch.setattr(straight_through, "_backward", scribble_and_fail)
+    layer, grad_output = MemoryAttention(gradient="straight-through"), torch.randn(2, 12, 6)
+    inputs = torch.randn(3, 2, 12, 6)
+    expected = gradients(layer, inputs.double(), grad_output)
+    with pytest.warns(RuntimeWarning, match="straight_through cannot be used") as caught:
+        found = [gradients(layer, inputs, grad_output) for _ in range(2)]
+    assert len(caught) == 1
+    for result in found:
+        assert_near(result, expected)
+
+
+@pytest.mark.parametrize("way", ["vmap", "is_grads_batched"])
+def test_a_batch_of_gradients_does_not_count_as_a_failure_of_the_kernel(way):
+    x, batch = torch.randn(2, 12, 6, requires_grad=True), torch.randn(3, 2, 12, 6)
+    output = MemoryAttention(gradient="straight-through")(x.flip(-1), x)
+
+    def gradient(grad_output, **options):
+        return torch.autograd.grad(output, x, grad_output, retain_graph=True, **options)[0]
+
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        mapped = torch.vmap(gradient) if way == "vmap" else partial(gradient, is_grads_batched=True)
+        found = mapped(batch)
+    expected = torch.stack([gradient(grad_output) for grad_output in batch])
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)

@@ -1,3 +1,4 @@
+import copy
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,7 @@ from torch import nn
 
 from tests.support import filled, noisy
 from torch_tln.data import digits
-from torch_tln.nn import MemoryAttention, MemoryLayer, MemoryPooling
+from torch_tln.nn import MemoryAttention, MemoryLayer, MemoryPooling, MultiheadMemoryAttention
 
 every_gradient = pytest.mark.parametrize("gradient", ["horizon", "adjoint", "straight-through"])
 
@@ -233,6 +234,21 @@ def test_the_weights_and_answers_of_version_0_1_still_hold(encoder):
         found = output, *torch.autograd.grad(output.square().sum(), inputs)
         expected = [saved[f"{gradient}.{encoder}.{name}"] for name in ("output", "cues", "keys")]
         torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
+def test_whole_layers_that_version_0_1_pickled_train_as_they_did():
+    path = Path(__file__).parent / "fixtures" / "pickled-layers-0.1.pt"
+    saved = torch.load(path, weights_only=False)
+    assert torch.equal(saved["layers"][1].usage, saved["usage"])
+    for layer, expected in zip(copy.deepcopy(saved["layers"]), saved["results"], strict=True):
+        torch.manual_seed(1)
+        x = saved["x"].clone().requires_grad_()
+        if isinstance(layer, MultiheadMemoryAttention):
+            output = layer(x, x.flip(-1), x)[0]
+        else:
+            output = layer(x, x.flip(-1)) if isinstance(layer, MemoryAttention) else layer(x)
+        gradients = torch.autograd.grad(output.sin().sum(), [x, *layer.parameters()])
+        torch.testing.assert_close((output, *gradients), expected, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("lead", [(), (0,), (2, 3)])

@@ -1,5 +1,7 @@
 """The LP's and the cone's radii as differentiable functions, and a loss built on them."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor, nn
 
@@ -10,10 +12,12 @@ from torch_tln.codec.encoder import Affine
 from torch_tln.dynamics import CSTLN, Chain, polytopes
 from torch_tln.dynamics.cone import Cone, useful_shapes, wedge_distances
 from torch_tln.dynamics.cstln import bumps, indices
-from torch_tln.nn.association import coefficients
+from torch_tln.nn.encoders import coefficients
 
 
-def paired(network: CSTLN, weight: Tensor, attractor: Tensor | int) -> tuple[Tensor, Tensor]:
+def check_arguments(
+    network: CSTLN, weight: Tensor, attractor: Tensor | int
+) -> tuple[Tensor, Tensor]:
     """Check a weight [..., d, n], and broadcast the attractors against its batch dimensions."""
     if weight.ndim < 2 or weight.shape[-1] != network.n:
         raise ValueError(
@@ -29,6 +33,22 @@ class LPRadius(nn.Module):
     """The LP radius around an attractor, differentiable in the encoder's weight.
 
     It is for training. For a proof, with round-off allowed for, use `memory.certify`.
+
+    Args:
+        network: The network whose attractors are meant.
+        norm: The norm of the noise: 1, 2 or `math.inf`.
+
+    Raises:
+        ValueError: If the norm is another, or the network's parameters give it no polytopes.
+
+    Example:
+        >>> import torch
+        >>> from torch_tln import CSTLN
+        >>> from torch_tln.nn import LPRadius
+        >>> network, keys = CSTLN(4), torch.eye(3, 5, requires_grad=True)
+        >>> radius = LPRadius(network)(torch.linalg.pinv(keys) @ network.attractors(), 1)
+        >>> bool(radius > 0), radius.requires_grad
+        (True, True)
     """
 
     def __init__(self, network: CSTLN, *, norm: float = 2) -> None:
@@ -38,8 +58,19 @@ class LPRadius(nn.Module):
         self.network, self.norm = network, norm
 
     def forward(self, encoder_weight: Tensor, attractor: Tensor | int) -> Tensor:
-        """Radii [...] for W_E [..., d, n] and attractors [...], where the target is x* itself."""
-        weight, index = paired(self.network, encoder_weight, attractor)
+        """Compute the radius around each attractor, for a cue whose target is that attractor.
+
+        Args:
+            encoder_weight: The paper's W_E, [..., d, n], with one column for each neuron.
+            attractor: Indices [...] from 0 to n - 2, which broadcast against the weight's batch.
+
+        Returns:
+            The radii [...], in float32 or float64.
+
+        Raises:
+            ValueError: If the weight does not fit the network, or an index is out of range.
+        """
+        weight, index = check_arguments(self.network, encoder_weight, attractor)
         chain, rest = self.network.chain, _resting_drive(self.network, index, weight.dtype)
         return _lp_radius(chain, rest, chain.couple(weight), index, self.norm)
 
@@ -49,6 +80,22 @@ class ConeRadius(nn.Module):
 
     Like `memory.certify(method="cone")` it is never below the LP's, but it is for training and
     makes no allowance for round-off. In l1 and l∞ it searches the weights of a batch one by one.
+
+    Args:
+        network: The network whose attractors are meant.
+        norm: The norm of the noise: 1, 2 or `math.inf`.
+
+    Raises:
+        ValueError: If the norm is another, or the network's parameters give it no cone.
+
+    Example:
+        >>> import torch
+        >>> from torch_tln import CSTLN
+        >>> from torch_tln.nn import ConeRadius
+        >>> network, keys = CSTLN(4), torch.eye(3, 5, requires_grad=True)
+        >>> radius = ConeRadius(network)(torch.linalg.pinv(keys) @ network.attractors(), 1)
+        >>> bool(radius > 0), radius.requires_grad
+        (True, True)
     """
 
     def __init__(self, network: CSTLN, *, norm: float = 2) -> None:
@@ -58,8 +105,19 @@ class ConeRadius(nn.Module):
         self.network, self.norm = network, norm
 
     def forward(self, encoder_weight: Tensor, attractor: Tensor | int) -> Tensor:
-        """Radii [...] for W_E [..., d, n] and attractors [...], where the target is x* itself."""
-        weight, index = paired(self.network, encoder_weight, attractor)
+        """Compute the radius around each attractor, for a cue whose target is that attractor.
+
+        Args:
+            encoder_weight: The paper's W_E, [..., d, n], with one column for each neuron.
+            attractor: Indices [...] from 0 to n - 2, which broadcast against the weight's batch.
+
+        Returns:
+            The radii [...], in float32 or float64.
+
+        Raises:
+            ValueError: If the weight does not fit the network, or an index is out of range.
+        """
+        weight, index = check_arguments(self.network, encoder_weight, attractor)
         chain, rest = self.network.chain, _resting_drive(self.network, index, weight.dtype)
         with no_autocast(weight.device):
             return _cone_radius(chain, rest, chain.couple(weight), index, self.norm)
@@ -72,10 +130,21 @@ class CertifiedMarginLoss(nn.Module):
     the features first: otherwise scaling them up passes for robustness.
 
     Args:
+        margin: The radius beyond which a cue adds nothing to the loss.
         encoder: `"pinv"` or `"nearest"`. No gradient passes through the training of the `"cone"`
             encoder, so that name stands for the pseudo-inverse with `method="cone"`.
         method: The certificate, `"lp"` or `"cone"`; by default the encoder's own. For the nearest
             encoder both are the exact radius.
+
+    Raises:
+        ValueError: If the margin is not positive, or the encoder or the method is unknown.
+
+    Example:
+        >>> import torch
+        >>> from torch_tln.nn import CertifiedMarginLoss
+        >>> keys = torch.tensor([[0.0, 0.0], [1.0, 0.0]])  # Each has a radius of 0.5.
+        >>> CertifiedMarginLoss(margin=2.0, encoder="nearest")(keys)
+        tensor(0.7500)
     """
 
     def __init__(
@@ -92,9 +161,19 @@ class CertifiedMarginLoss(nn.Module):
     def forward(
         self, keys: Tensor, cues: Tensor | None = None, index: Tensor | None = None
     ) -> Tensor:
-        """Keys [..., M, d]. Cues [..., L, d] should recall keys `index` [..., L].
+        """Compute the loss. Without `cues` and `index`, each key is its own cue.
 
-        Without them, each key is its own cue.
+        Args:
+            keys: The keys [..., M, d] of each memory, at least two.
+            cues: The cues [..., L, d].
+            index: The row [..., L] of the key that each cue should recall.
+
+        Returns:
+            The mean over all cues, as a scalar.
+
+        Raises:
+            ValueError: If there are fewer than two keys, only one of `cues` and `index` is given,
+                an index is out of range, or the pseudo-inverse has M > d.
         """
         if keys.ndim < 2 or keys.shape[-2] < 2:
             raise ValueError(f"keys must be [..., M, d] with M >= 2, not {tuple(keys.shape)}.")
@@ -107,7 +186,7 @@ class CertifiedMarginLoss(nn.Module):
         keys, cues = keys.to(dtype), cues.to(dtype)
         with no_autocast(keys.device):
             if self.encoder == "nearest":
-                radius = _cell_radius(keys, cues, index)
+                radius = _voronoi_radius(keys, cues, index)
             else:
                 measure = _lp_radius if self.method == "lp" else _cone_radius
                 radius = measure(Chain(), *_pseudo_inverse(Chain(), keys, cues), index, 2)
@@ -165,25 +244,30 @@ def _searched_radius(
     """The l1 or l∞ distance [B] to the nearest wedge, which is found without gradient."""
     with torch.no_grad():
         linear = Affine(weight, torch.zeros_like(weight[0]))
-        wedge, t, away = ConeProof(chain, linear, torch.float64, norm, steep).nearest(drive, index)
-    wedge, t, away = (
+        wedge, t, direction = ConeProof(chain, linear, torch.float64, norm, steep).nearest(
+            drive, index
+        )
+    wedge, t, direction = (
         wedge.to(index.device),
         to_compute_dtype(t, drive),
-        to_compute_dtype(away, drive),
+        to_compute_dtype(direction, drive),
     )
     cone, cue = Cone(chain, index, drive, steep), torch.arange(len(index), device=index.device)
     face = cone.faces(drive)
     blend = face.lerp(-cone.split(drive), t[:, None, None, None]).flatten(1)[cue, wedge]
     of_face, of_split = cone.gradients(weight.T, cue, wedge)
-    length = torch.linalg.vecdot(away, of_face.lerp(-of_split, t[:, None]))
+    length = torch.linalg.vecdot(direction, of_face.lerp(-of_split, t[:, None]))
     return blend / length.clamp(min=torch.finfo(length.dtype).tiny)
 
 
-def _cell_radius(keys: Tensor, cues: Tensor, index: Tensor) -> Tensor:
-    """min over other keys p of (|q - p|² - |q - h|²) / (2 |p - h|), with h the cue's own."""
+def _voronoi_radius(keys: Tensor, cues: Tensor, index: Tensor) -> Tensor:
+    """The signed distance [..., L] from each cue q to the nearest bisector of its own key h.
+
+    That is the minimum over the other keys p of (|q - p|² - |q - h|²) / (2 |p - h|).
+    """
     centre = keys.detach().mean(-2, keepdim=True)
     keys, cues = keys - centre, cues - centre
     scores = cues @ keys.mT - keys.square().sum(-1)[..., None, :] / 2
     apart = torch.cdist(keys.take_along_dim(index[..., None], -2), keys).clamp(min=1e-12)
-    walls = (scores.gather(-1, index[..., None]) - scores) / apart
-    return walls.scatter(-1, index[..., None], torch.inf).amin(-1)
+    bisectors = (scores.gather(-1, index[..., None]) - scores) / apart
+    return bisectors.scatter(-1, index[..., None], torch.inf).amin(-1)

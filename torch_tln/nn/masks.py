@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_tln._utils.tracing import is_eager
-from torch_tln.search.sets import Hidden
+from torch_tln.search.sets import BROKEN, NONE, Hidden
+
+__all__ = ["BROKEN", "NONE", "UNMASKED", "Hidden", "Masks", "sees_non_finite"]
 
 #: An entry of a float mask that is this low hides its key, as -inf does. Models often write -1e4,
 #: -1e9 or the dtype's minimum, and such a key must not count towards the spread of the scores.
-HIDDEN = -1e3
+MASK_THRESHOLD = -1e3
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,30 @@ class Masks:
             bias = padding_bias if bias is None else bias + padding_bias
         return Masks(Hidden(padding, pairs, bool(causal)), bias)
 
+    @property
+    def only_padding(self) -> bool:
+        """Whether all cues of a set see the same keys, and nothing is added to the logits."""
+        return self.bias is None and not self.hidden.per_cue
+
+    def zero_hidden(self, rows: Tensor) -> Tensor:
+        """Keys or values [..., M, ·] that are safe to multiply by zero weights.
+
+        Since 0 · NaN is NaN, padding becomes zero. If each cue has its own mask, so does every
+        entry that is not finite, and `sees_non_finite` finds the cues that this would deceive.
+        """
+        if self.hidden.padding is not None:
+            rows = rows.masked_fill(self.hidden.padding.transpose(-1, -2), 0)
+        return rows.nan_to_num(0, 0, 0) if self.hidden.per_cue else rows
+
+
+UNMASKED = Masks(Hidden())
+
+
+def sees_non_finite(cues: Tensor, hidden: Tensor, *rows: Tensor) -> Tensor:
+    """[..., L, 1]: whether a cue, or one of the `rows` [..., M, ·] that it sees, is not finite."""
+    non_finite = torch.stack([~part.isfinite().all(-1) for part in rows]).any(0)[..., None, :]
+    return (non_finite & ~hidden).any(-1, keepdim=True) | ~cues.isfinite().all(-1, keepdim=True)
+
 
 def _check(name: str, mask: Tensor, wanted: tuple[int, ...]) -> None:
     if mask.dtype != torch.bool and not mask.is_floating_point():
@@ -50,8 +76,8 @@ def _split(mask: Tensor) -> tuple[Tensor, Tensor | None]:
     """What a mask hides, and what it adds to the other logits, if anything."""
     if mask.dtype == torch.bool:
         return mask, None
-    hidden = mask <= HIDDEN
+    hidden = mask <= MASK_THRESHOLD
     bias = mask.masked_fill(hidden, 0)
-    # PyTorch's Transformer layers turn every boolean mask into zeros and -inf.
-    blank = is_eager(bias) and not bias.requires_grad and not bias.any()
-    return hidden, None if blank else bias
+    # PyTorch's Transformer layers turn every boolean mask into zeros and -inf, which adds nothing.
+    all_zero = is_eager(bias) and not bias.requires_grad and not bias.any()
+    return hidden, None if all_zero else bias

@@ -1,5 +1,7 @@
 """A replacement for `torch.nn.MultiheadAttention` in which each head recalls one value."""
 
+from __future__ import annotations
+
 from typing import NoReturn
 
 import torch
@@ -8,9 +10,8 @@ from torch.nn.functional import linear, pad
 
 from torch_tln._utils.validation import positive_int
 from torch_tln.nn.association import Association
-from torch_tln.nn.layers import joined_heads, split_heads
-from torch_tln.nn.masks import Masks
-from torch_tln.search.sets import Hidden
+from torch_tln.nn.layers import merge_heads, split_heads
+from torch_tln.nn.masks import Hidden, Masks
 
 
 class MultiheadMemoryAttention(nn.MultiheadAttention):
@@ -19,6 +20,34 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
     It has that module's arguments, results and parameters, and `MemoryAttention`'s options. A head
     takes the key that is nearest to its query, not the one with the largest dot product, so a model
     that was trained with softmax attention needs further training.
+
+    Args:
+        embed_dim: The size E of a query and of the output.
+        num_heads: The number of heads, which must divide `embed_dim`.
+        dropout: The probability of dropping a value's share in training.
+        bias: Whether the projections have biases.
+        add_bias_kv: Append one learned key and value to every sequence.
+        add_zero_attn: Append a key and a value of zeros to every sequence.
+        kdim: The size of a key; `embed_dim` by default.
+        vdim: The size of a value; `embed_dim` by default.
+        batch_first: Whether batched tensors are [N, L, E] and not [L, N, E].
+        device: The device of the parameters.
+        dtype: The dtype of the parameters.
+        encoder: `"nearest"`, or `"pinv"` for no more keys than a head has entries.
+        gradient: `"straight-through"`, `"horizon"` or `"adjoint"`, as in `MemoryAttention`.
+        horizon: The time for which the network runs to give a mixture.
+        sharpness: The spread of the nearest encoder's softmax logits.
+
+    Raises:
+        ValueError: If an option has an unknown name, or a number is out of its range.
+
+    Example:
+        >>> import torch
+        >>> from torch_tln.nn import MultiheadMemoryAttention
+        >>> block = torch.nn.TransformerEncoderLayer(32, 4, batch_first=True)
+        >>> block.self_attn = MultiheadMemoryAttention(32, 4, batch_first=True)
+        >>> block(torch.randn(8, 10, 32)).shape
+        torch.Size([8, 10, 32])
     """
 
     def __init__(
@@ -60,7 +89,29 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
-        """As `MultiheadAttention.forward`, except that `is_causal` needs no `attn_mask`."""
+        """As `MultiheadAttention.forward`, except that `is_causal` needs no `attn_mask`.
+
+        With `batch_first`, N comes first in `query`, `key`, `value` and the output, and the three
+        inputs may be nested tensors. Unbatched input has no N anywhere.
+
+        Args:
+            query: [L, N, embed_dim].
+            key: [S, N, kdim].
+            value: [S, N, vdim].
+            key_padding_mask: [N, S], true for keys to ignore. A float mask is added to the logits.
+            need_weights: Also give each value's share of the output.
+            attn_mask: [L, S] or [N * num_heads, L, S], true for the keys that a query ignores. A
+                float mask is added to the logits.
+            average_attn_weights: Average the shares over the heads.
+            is_causal: Query i ignores the keys after key i, as well as those that are masked.
+
+        Returns:
+            The output [L, N, embed_dim], and the shares: [N, L, S] if they are averaged,
+            [N, num_heads, L, S] if not, and None without `need_weights`.
+
+        Raises:
+            ValueError: If the shapes or masks do not fit, or nested input comes with a mask.
+        """
         nested = query if query.is_nested else None
         if query.is_nested or key.is_nested or value.is_nested:
             if not (query.is_nested and key.is_nested and value.is_nested and self.batch_first):
@@ -74,26 +125,34 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
         if swapped:
             query, key, value = (part.transpose(0, 1) for part in (query, key, value))
 
-        projected = self._projected(query, key, value)
+        projected = self._project(query, key, value)
         cues, keys, values = (split_heads(part, self.num_heads) for part in projected)
         masks = self._masks(query, key, key_padding_mask, attn_mask, is_causal)
         output, shares, _ = self.association(
             cues,
             keys,
             values,
-            _widened(masks, query, key, keys.shape[-2] - key.shape[-2]),
+            _with_extra_keys(masks, query, key, keys.shape[-2] - key.shape[-2]),
             training=self.training,
             dropout=self.dropout,
             need_shares=need_weights,
         )
-        output = joined_heads(output)
+        output = merge_heads(output)
         output = self.out_proj(output.transpose(0, 1) if swapped else output)
         if shares is not None and average_attn_weights:
             shares = shares.mean(-3)
         return output if nested is None else _nested_as(output, nested), shares
 
     def merge_masks(self, *arguments: object, **options: object) -> NoReturn:
-        """Only the fused path of `TransformerEncoderLayer` calls this, on its way to a softmax."""
+        """Refuse the fused path of `TransformerEncoderLayer`, which is this method's only caller.
+
+        Args:
+            *arguments: Ignored.
+            **options: Ignored.
+
+        Raises:
+            RuntimeError: Always, because that path would run softmax attention.
+        """
         raise RuntimeError(
             "This layer was about to run softmax attention, because the forward pre-hook of its "
             "MultiheadMemoryAttention was removed. Keep that hook, or call "
@@ -101,6 +160,7 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
         )
 
     def extra_repr(self) -> str:
+        """The sizes and options, for `print`."""
         return f"embed_dim={self.embed_dim}, num_heads={self.num_heads}, {self.association}"
 
     def _check(self, query: Tensor, key: Tensor, value: Tensor, swapped: bool) -> None:
@@ -116,7 +176,7 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
                 f"{tuple(query.shape)}, {tuple(key.shape)} and {tuple(value.shape)}."
             )
 
-    def _projected(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _project(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Cues, keys and values [..., ·, embed_dim], with the learned and the zero key last."""
         weights = self.q_proj_weight, self.k_proj_weight, self.v_proj_weight
         biases = [None] * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
@@ -157,10 +217,10 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
 
 
 def _keep_forward(module: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-    """In evaluation, `TransformerEncoderLayer` skips an attention module that has no hook."""
+    """An empty hook. Without one, `TransformerEncoderLayer` bypasses `forward` in evaluation."""
 
 
-def _widened(masks: Masks, query: Tensor, key: Tensor, extra: int) -> Masks:
+def _with_extra_keys(masks: Masks, query: Tensor, key: Tensor, extra: int) -> Masks:
     """The masks for `extra` more keys at the end, which every cue sees."""
     if extra == 0:
         return masks
@@ -181,6 +241,7 @@ def _padding_of(nested: Tensor) -> Tensor:
 
 def _nested_as(padded: Tensor, like: Tensor) -> Tensor:
     rows = [row[: len(sequence)] for row, sequence in zip(padded, like.unbind(), strict=True)]
-    if like.layout == torch.jagged:  # Only with the same offsets can it be added to `like`.
+    # A jagged tensor can be added to `like` only if the two share their offsets.
+    if like.layout == torch.jagged:
         return torch.nested.nested_tensor_from_jagged(torch.cat(rows), like.offsets())  # type: ignore[attr-defined]
     return torch.nested.as_nested_tensor(rows)

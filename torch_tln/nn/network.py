@@ -1,7 +1,7 @@
 """What the default chain makes of an encoder's weights: shares after a time, or a winner.
 
-Weights a [..., L, M] give the start Σ aₘ x*ₘ. In this module the keys that a cue sees come first,
-and `valid` [..., 1 or L, M] is one for them.
+Weights a [..., L, M] give the start Σ aₘ x*ₘ. The functions here need the keys that a cue sees to
+come first, and `valid` [..., 1 or L, M] is one for those. `MaskedChain` sorts them in that way.
 """
 
 import math
@@ -15,33 +15,72 @@ from torch.nn.functional import pad
 from torch_tln._utils.tracing import uncompiled
 from torch_tln.dynamics import CSTLN, Chain, Solver
 from torch_tln.dynamics.settling import attractor_of
+from torch_tln.dynamics.stepping import clip_scale
+from torch_tln.nn.masks import Masks
 
 CHAIN = Chain()
 #: The neurons that are integrated one by one: the four that can fire, and one on either side.
 WINDOW = 6
-#: The step for a softmax mixture, which is not stiff during the first unit of time.
+#: The solver's step for convex weights, from which the network is not stiff until time 1.
 STEP = 0.125
 
 
+class MaskedChain:
+    """A chain for each cue, with the `hidden` keys [..., 1 or L, M] moved to its end.
+
+    A hidden key between two others would leave an attractor that stands for no key.
+    """
+
+    def __init__(self, masks: Masks, hidden: Tensor | None, keys: Tensor) -> None:
+        self.order = None
+        # A causal mask on its own hides only the last keys, so it needs no sorting.
+        causal_only = masks.hidden.padding is None and masks.hidden.pairs is None
+        if hidden is not None and not causal_only:
+            self.order = hidden.to(torch.uint8).argsort(dim=-1, stable=True)
+            hidden = hidden.gather(-1, self.order)
+        self.valid = torch.ones_like(keys[..., None, :, 0]) if hidden is None else ~hidden
+        self.valid = self.valid.to(keys.dtype)
+
+    def shares(self, weights: Tensor, horizon: float, adjoint: bool, convex: bool) -> Tensor:
+        """`shares_after` for weights [..., L, M], with both in the keys' own order."""
+        shares = shares_after(self._sorted(weights), self.valid, horizon, adjoint, convex)
+        if self.order is None:
+            return shares
+        return torch.zeros_like(shares).scatter(-1, self.order.expand_as(shares), shares)
+
+    def winner(self, weights: Tensor) -> Tensor:
+        """The row [..., L] of the key on whose attractor the network settles, or -1."""
+        place = _final_attractor(self._sorted(weights), self.valid)
+        if self.order is None:
+            return place
+        rows = self.order.expand(*place.shape, -1).gather(-1, place.clamp(min=0)[..., None])
+        return torch.where(place < 0, place, rows[..., 0])
+
+    def _sorted(self, weights: Tensor) -> Tensor:
+        return weights if self.order is None else weights.gather(-1, self.order.expand_as(weights))
+
+
 @uncompiled
-def evolved(weights: Tensor, valid: Tensor, horizon: float, adjoint: bool, mixture: bool) -> Tensor:
+def shares_after(
+    weights: Tensor, valid: Tensor, horizon: float, adjoint: bool, convex: bool
+) -> Tensor:
     """Shares after `horizon`: xₘ xₘ₊₁, normalised, which is one-hot at an attractor.
 
     The linear decoder would spread a state that is not yet settled over all earlier values.
-    `mixture` says that each row of weights is non-negative and sums to one.
+    `convex` says that each row of weights is non-negative and sums to one.
     """
-    if mixture and horizon <= 1:
+    if convex and horizon <= 1:
         pairs = _windowed_pairs(weights, valid, horizon, adjoint)
     else:
-        # A start so far out that a product of two rates would overflow is drawn in.
+        # A start is scaled down if it is so large that a product of two rates would overflow.
         excess = (weights.detach().abs().amax(-1, keepdim=True) / 1e12).clamp(min=1)
-        field, start = _Padded(valid), CHAIN.targets(weights / excess)
-        rates = _solved(field, start, horizon, 2 * field.network.stable_step, adjoint).relu()
+        field, start = _PaddedField(valid), CHAIN.targets(weights / excess)
+        rates = _solve(field, start, horizon, 2 * field.network.stable_step, adjoint).relu()
         pairs = rates[..., :-1] * rates[..., 1:]
     return pairs * (pairs.sum(-1, keepdim=True) + 1e-9).reciprocal()
 
 
-def _solved(field: nn.Module, start: Tensor, horizon: float, step: float, adjoint: bool) -> Tensor:
+def _solve(field: nn.Module, start: Tensor, horizon: float, step: float, adjoint: bool) -> Tensor:
     # The adjoint solves the state backwards, which is unstable, so it restarts at every step.
     points = math.ceil(horizon / step) + 1
     times = torch.linspace(0, horizon, points, dtype=start.dtype, device=start.device)
@@ -49,7 +88,7 @@ def _solved(field: nn.Module, start: Tensor, horizon: float, step: float, adjoin
 
 
 def _windowed_pairs(weights: Tensor, valid: Tensor, horizon: float, adjoint: bool) -> Tensor:
-    """xₘ xₘ₊₁ for a mixture, from the few neurons that can fire before time 1.
+    """xₘ xₘ₊₁ for convex weights, from the few neurons that can fire before time 1.
 
     No rate falls faster than e⁻ᵗ, and no entry of W is positive, so yₖ(t) ≤ c + e⁻ᵗ (W x(0))ₖ. With
     the default chain that is 1 + e⁻ᵗ (5.36 (aₖ₋₁ + aₖ) + 2.64 (aₖ₋₂ + aₖ₊₁) - 5.45), which stays
@@ -63,11 +102,11 @@ def _windowed_pairs(weights: Tensor, valid: Tensor, horizon: float, adjoint: boo
     real = (key >= 0) & (key < valid.sum(-1, keepdim=True))
     near = weights.gather(-1, key.clamp(0, count - 1)) * real
     # From here the window's neurons are rows, and each cue is a column.
-    near, alive = (part.reshape(-1, WINDOW + 1).T for part in (near, real))
+    near, used = (part.reshape(-1, WINDOW + 1).T for part in (near, real))
     start = CHAIN.rate * (near[:-1] + near[1:])
     start = torch.cat([start, 2 * CHAIN.rate - start.sum(0, keepdim=True)])
-    field = _Window(alive[1:-2] | alive[2:-1], start)
-    rates = _solved(field, start, horizon, STEP, True) if adjoint else field.after(horizon, start)
+    field = _WindowField(used[1:-2] | used[2:-1], start)
+    rates = _solve(field, start, horizon, STEP, True) if adjoint else field.after(horizon, start)
     rates = rates.relu()
     change = rates[:-2] * rates[1:-1] - decay**2 * start[:-2] * start[1:-1]
     change = change.T.reshape(*weights.shape[:-1], WINDOW - 1) * real[..., 1:-1]
@@ -78,18 +117,18 @@ def _windowed_pairs(weights: Tensor, valid: Tensor, horizon: float, adjoint: boo
     return pairs.scatter_add(-1, key[..., 1:-1].clamp(0, count - 1), change)
 
 
-class _Window(nn.Module):
+class _WindowField(nn.Module):
     """The vector field for states [WINDOW + 1, N]: the window, and the sum of all other rates.
 
-    `alive` [4, N] says which of the window's inner four neurons exist.
+    `used` [4, N] says which of the window's inner four neurons exist.
     """
 
-    def __init__(self, alive: Tensor, like: Tensor) -> None:
+    def __init__(self, used: Tensor, like: Tensor) -> None:
         super().__init__()
-        # The sum inhibits as a distant neuron does, so it takes the place of one.
+        # The sum of the other rates inhibits as a distant neuron does, so it counts as the last.
         eye = torch.eye(WINDOW + 1, dtype=like.dtype, device=like.device)
         self.weight = CHAIN.couple(eye)[1:5]
-        self.bias = torch.full_like(alive, CHAIN.c, dtype=like.dtype).masked_fill(~alive, -1e9)
+        self.bias = torch.full_like(used, CHAIN.c, dtype=like.dtype).masked_fill(~used, -1e9)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return pad(torch.addmm(self.bias, self.weight, x).relu(), (0, 0, 1, 2)) - x
@@ -125,27 +164,28 @@ def _stage_maps(step: float) -> list[list[list[float]]]:
     return [*maps, (step * np.average(slopes, axis=0, weights=(1, 3, 3, 1))).tolist()]
 
 
-class _Padded(nn.Module):
+class _PaddedField(nn.Module):
     """The chain's vector field, with the neurons beyond a cue's last real key held silent."""
 
     def __init__(self, valid: Tensor) -> None:
         super().__init__()
-        self.network, self.alive = CSTLN(valid.shape[-1] + 1), _alive(valid)
+        self.network, self.used = CSTLN(valid.shape[-1] + 1), _used_neurons(valid)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.network(t, x) * self.alive
+        return self.network(t, x) * self.used
 
 
-def _alive(valid: Tensor) -> Tensor:
+def _used_neurons(valid: Tensor) -> Tensor:
     """[..., M + 1]: one for the neurons that a real key uses."""
     return torch.cat([valid[..., :1], valid], -1)
 
 
-def settled(weights: Tensor, valid: Tensor) -> Tensor:
+def _final_attractor(weights: Tensor, valid: Tensor) -> Tensor:
     """The attractor [..., L] that the network ends in, or -1."""
     start = clip_scale(CHAIN, CHAIN.targets(weights.detach().nan_to_num(0, 0, 0)))
     drive = CHAIN.couple(start) + CHAIN.c
-    asleep = -1e9 * (CHAIN.c + drive.abs().amax(-1, keepdim=True))
-    drive = torch.where(_alive(valid) > 0, drive, asleep)
+    # The neurons that no real key uses get a drive so low that they never fire.
+    silenced = -1e9 * (CHAIN.c + drive.abs().amax(-1, keepdim=True))
+    drive = torch.where(_used_neurons(valid) > 0, drive, silenced)
     found = attractor_of(CHAIN, drive.reshape(-1, drive.shape[-1])).reshape(drive.shape[:-1])
     return torch.where(found < valid.sum(-1), found, -1)

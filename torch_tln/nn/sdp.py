@@ -1,5 +1,7 @@
 """Theorem 1's radius as a differentiable layer."""
 
+from __future__ import annotations
+
 import warnings
 from typing import Any
 
@@ -13,13 +15,13 @@ from torch_tln._utils.validation import one_of, require_finite
 from torch_tln.certify.lyapunov import DOMAINS, Sector, Unproved, verify
 from torch_tln.certify.sdp import Basins, noise_radius
 from torch_tln.dynamics import CSTLN
-from torch_tln.nn.margin import paired
+from torch_tln.nn.margin import check_arguments
 from torch_tln.search.soft import straight_through
 
-#: Not Clarabel: diffcp 1.1 returns its semidefinite duals permuted, which spoils any gradient.
+#: Clarabel cannot serve, because diffcp 1.1 permutes its semidefinite duals, and so the gradient.
 SOLVER = {"solve_method": "SCS", "eps": 1e-7, "max_iters": 50_000}
 #: A first-order solver converges only if the unknowns are bounded tightly.
-CEILING = 100.0
+VARIABLE_BOUND = 100.0
 
 
 class SDPRadius(nn.Module):
@@ -28,18 +30,46 @@ class SDPRadius(nn.Module):
     The value comes from the solver's P after the float64 recheck, and is zero with a warning if
     that fails. The size of the domain is chosen once per attractor and not for each weight, so
     `memory.certify` may prove a little more. The solver runs on the CPU.
+
+    Args:
+        network: The network whose attractors are meant, of at most 16 neurons.
+        domain: The shape of the region on which the proof holds, `"slab"` or `"ellipsoid"`.
+
+    Raises:
+        ValueError: If the domain is unknown, or the network is too large.
+
+    Example:
+        >>> import torch
+        >>> from torch_tln import CSTLN
+        >>> from torch_tln.nn import SDPRadius
+        >>> network, keys = CSTLN(4), torch.eye(3, 5, requires_grad=True)
+        >>> radius = SDPRadius(network)(torch.linalg.pinv(keys) @ network.attractors(), 1)
+        >>> bool(radius > 0), radius.requires_grad
+        (True, True)
     """
 
     def __init__(self, network: CSTLN, *, domain: str = "slab") -> None:
         super().__init__()
         one_of("domain", domain, DOMAINS)
         self.network, self.domain = network, domain
-        self._program: _Layer | None = _Layer(network, domain)
+        self._program: _Program | None = _Program(network, domain)
 
     @uncompiled
     def forward(self, encoder_weight: Tensor, attractor: Tensor | int) -> Tensor:
-        """Radii [...] for W_E [..., d, n] and attractors [...], where the target is x* itself."""
-        weight, index = paired(self.network, encoder_weight, attractor)
+        """Compute the radius around each attractor, for a cue whose target is that attractor.
+
+        Args:
+            encoder_weight: The paper's W_E, [..., d, n], with one column for each neuron.
+            attractor: Indices [...] from 0 to n - 2, which broadcast against the weight's batch.
+
+        Returns:
+            The radii [...], in float32 or float64.
+
+        Raises:
+            ValueError: If the weight does not fit the network, or an index is out of range.
+                Also if the weight is zero or not finite.
+        """
+        weight, index = check_arguments(self.network, encoder_weight, attractor)
         require_finite("The entries of encoder_weight", weight)
         if not weight.flatten(-2).any(-1).all():
             raise ValueError("encoder_weight is zero, so no noise reaches the network.")
@@ -47,7 +77,7 @@ class SDPRadius(nn.Module):
             return weight.new_zeros(index.shape)
         n = self.network.n
         if self._program is None or self._program.key != (n, self.network.chain):
-            self._program = _Layer(self.network, self.domain)
+            self._program = _Program(self.network, self.domain)
         host = weight.cpu().double()
         gram = (host.mT @ host).expand(*index.shape, n, n).reshape(-1, n, n)
         proved, smooth = self._program(gram, index.flatten().tolist())
@@ -58,13 +88,13 @@ class SDPRadius(nn.Module):
         return super().__getstate__() | {"_program": None}
 
 
-class _Layer:
+class _Program:
     """The compiled program of one chain, and the domain chosen for each of its attractors."""
 
     def __init__(self, network: CSTLN, domain: str) -> None:
         from cvxpylayers.torch import CvxpyLayer
 
-        self.key, self.basins = (network.n, network.chain), Basins(network, domain, CEILING)
+        self.key, self.basins = (network.n, network.chain), Basins(network, domain, VARIABLE_BOUND)
         program = self.basins.program
         outputs = [*program.variables, *program.holds_noise.dual_variables]
         self.layer = CvxpyLayer(program.problem, program.parameters, outputs)
@@ -93,8 +123,8 @@ class _Layer:
         # The recheck may prove a little more, by an amount that jumps about with the solver's Q.
         optimum = gram.new_tensor(units) * (square.reshape(-1).clamp(min=0) / trace).sqrt()
         proved = proved.minimum((1 - 1e-4) * optimum)
-        load = (torch.where(proved[:, None, None] > 0, dual, fixed) * gram).sum((1, 2))
-        return proved, -proved / 2 * load.log()
+        inner_product = (torch.where(proved[:, None, None] > 0, dual, fixed) * gram).sum((1, 2))
+        return proved, -proved / 2 * inner_product.log()
 
     def _proved(self, sector: Sector, unit: float, q: Any, m: Any, gram: np.ndarray) -> float:
         try:
@@ -104,7 +134,7 @@ class _Layer:
             return 0.0
 
     def _pose(self, attractor: int) -> tuple[Sector, np.ndarray, float]:
-        """A domain half way to the best for isotropic noise; near that, SCS is slow."""
+        """Choose a domain half way to the best for isotropic noise. SCS is slow at the best."""
         if attractor not in self.posed:
             centre, rest = self.basins.resting(self.basins.attractor(attractor))
             _, size = self.basins.search(centre, np.eye(len(rest)))
