@@ -4,6 +4,7 @@ An encoder gives each cue a weight aₘ for each key, and so the target state Σ
 is the key on whose attractor the network settles. Cues are [..., L, d] and keys [..., M, d].
 """
 
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
@@ -13,13 +14,18 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_tln._utils.numerics import chunks, no_autocast
+from torch_tln._utils.numerics import chunks, no_autocast, to_compute_dtype, to_float64
 from torch_tln._utils.torch_compat import allows_tf32, in_forward_ad
 from torch_tln._utils.tracing import is_eager
 from torch_tln.nn.masks import BROKEN, Hidden, Masks, sees_non_finite
 from torch_tln.nn.network import MaskedChain
 from torch_tln.search.sets import Sets, nearest_in_sets
 from torch_tln.search.soft import nearness, normalised
+
+DEPENDENT_KEYS = (
+    'Some keys are linearly dependent, so encoder="pinv" cannot tell them apart, and a memory '
+    'would refuse them. They share their weights. Use encoder="nearest", which takes any keys.'
+)
 
 
 class Selection(NamedTuple):
@@ -56,25 +62,41 @@ class PseudoInverse(SetEncoder):
     has_logits = False
 
     def weights(self, cues: Tensor, keys: Tensor, masks: Masks) -> Tensor:
-        hidden, keys = masks.hidden.merged(cues, keys), masks.zero_hidden(keys)
-        if hidden is None or not masks.hidden.per_cue:
-            return coefficients(cues, keys)
-        visible = torch.where(hidden[..., None], 0, keys[..., None, :, :])
-        return coefficients(cues.nan_to_num(0, 0, 0)[..., None, :], visible)[..., 0, :]
+        return self._rounded(self._coefficients(cues, keys, masks), keys)
 
     def winner(self, cues: Tensor, keys: Tensor, masks: Masks) -> Tensor:
-        cues, keys = cues.detach(), keys.detach()
-        weights, hidden = self.weights(cues, keys, masks), masks.hidden.merged(cues, keys)
-        broken = ~weights.isfinite().all(-1)
+        return self.select(cues.detach(), keys.detach(), masks).winner
+
+    def select(self, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
+        exact, hidden = self._coefficients(cues, keys, masks), masks.hidden.merged(cues, keys)
+        broken = ~exact.isfinite().all(-1).to(keys.device)
         if hidden is not None:
             broken = broken | sees_non_finite(cues, hidden, keys)[..., 0]
-        return MaskedChain(masks, hidden, keys).winner(weights).masked_fill(broken, BROKEN)
+        winner = MaskedChain(masks, hidden, keys).winner(exact).masked_fill(broken, BROKEN)
+        return Selection(winner, self._rounded(exact, keys))
+
+    @staticmethod
+    def _coefficients(cues: Tensor, keys: Tensor, masks: Masks) -> Tensor:
+        hidden, keys = masks.hidden.merged(cues, keys), masks.zero_hidden(keys)
+        if hidden is not None and masks.hidden.per_cue:
+            visible = torch.where(hidden[..., None], 0, keys[..., None, :, :])
+            exact = coefficients(cues.nan_to_num(0, 0, 0)[..., None, :], visible)[..., 0, :]
+        else:
+            exact = coefficients(cues, keys)
+        return exact if hidden is None else exact.masked_fill(hidden.to(exact.device), 0)
+
+    @staticmethod
+    def _rounded(exact: Tensor, like: Tensor) -> Tensor:
+        """The weights in the dtype of `like`, scaled down where their gradient might overflow."""
+        excess = (exact.detach().abs().amax(-1, keepdim=True) / 1e6).clamp(min=1)
+        return to_compute_dtype(exact / excess, like)
 
 
 def coefficients(cues: Tensor, keys: Tensor) -> Tensor:
-    """The pseudo-inverse encoder's weights [..., L, M]: each cue as a combination of the keys.
+    """Each cue as a least-squares combination [..., L, M] of the keys, as `to_float64` places it.
 
-    A ridge at round-off level keeps dependent keys from breaking the solve. A blank key gets zero.
+    This is the exact pseudo-inverse for all keys that a memory accepts. Directions in which the
+    keys are dependent up to their round-off are left out, and a key of zeros gets no weight.
     """
     count, size = keys.shape[-2:]
     if count > size:
@@ -82,14 +104,23 @@ def coefficients(cues: Tensor, keys: Tensor) -> Tensor:
             f'encoder="pinv" needs linearly independent keys, and {count} keys of {size} entries '
             'cannot be. Use encoder="nearest", or wider keys.'
         )
-    scale = keys.detach().abs().amax(-1, keepdim=True)
-    scale = torch.where(scale > 0, scale, 1)
-    keys, far = keys / scale, cues.detach().abs().amax(-1, keepdim=True) / scale.amax(-2, True)
-    gram = keys @ keys.mT
-    ridge = 16 * torch.finfo(keys.dtype).eps * gram.diagonal(0, -2, -1)
-    gram = gram + torch.diag_embed(torch.where(ridge > 0, ridge, 1))
-    load = (cues / (far / 1e6).clamp(min=1)) @ keys.mT
-    return load @ torch.linalg.inv_ex(gram).inverse / scale.mT
+    # A memory accepts M keys only if each is further than this share of its length from the span
+    # of the others. Scaled to the length √M, such keys have no singular value below it.
+    tolerance = torch.finfo(keys.dtype).eps ** 0.7
+    cues, keys = to_float64(cues), to_float64(keys)
+    largest = keys.detach().abs().amax(-1, keepdim=True)
+    nonzero = (largest > 0).sum(-2, keepdim=True).to(keys.dtype)
+    scale = largest * vector_norm(keys.detach() / largest, dim=-1, keepdim=True) / nonzero.sqrt()
+    scale = torch.where(largest == 0, 1, scale)
+    # The SVD would raise for a key that is not finite, so its set gets NaN afterwards.
+    finite = largest.isfinite().all(-2, keepdim=True)
+    keys = torch.where(finite, keys / scale, 0)
+    inverse = torch.linalg.pinv(keys, atol=tolerance, rtol=0.0)
+    if is_eager(keys):
+        rank = (keys.detach() * inverse.detach().mT).sum((-2, -1), keepdim=True)
+        if (finite & (rank < nonzero - 0.5)).any():
+            warnings.warn(DEPENDENT_KEYS, RuntimeWarning, stacklevel=1)
+    return cues @ inverse / torch.where(finite, scale.mT, torch.nan)
 
 
 class Nearest(SetEncoder):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from torch_tln._utils.numerics import compute_dtype, no_autocast, to_compute_dtype
+from torch_tln._utils.numerics import compute_dtype, no_autocast, to_compute_dtype, to_float64
 from torch_tln._utils.validation import one_of, positive
 from torch_tln.certify.wedges import ConeProof
 from torch_tln.codec.encoder import Affine
@@ -202,9 +202,13 @@ def _pseudo_inverse(chain: Chain, keys: Tensor, cues: Tensor) -> tuple[Tensor, T
 
     The weight is in an orthonormal basis of the keys' span, where l2 lengths are the same.
     """
-    drive = chain.couple(chain.targets(coefficients(cues, keys))) + chain.c
-    basis = torch.linalg.qr(keys.detach().mT).Q.mT
-    return drive, chain.couple(chain.targets(coefficients(basis, keys)))[..., None, :, :]
+    # In float64 the QR decomposition runs on the CPU for MPS, which has no kernel for it.
+    basis = to_compute_dtype(torch.linalg.qr(to_float64(keys.detach()).mT).Q.mT, keys)
+    drive, weight = (
+        chain.couple(chain.targets(to_compute_dtype(coefficients(rows, keys), keys)))
+        for rows in (cues, basis)
+    )
+    return drive + chain.c, weight[..., None, :, :]
 
 
 def _lp_radius(chain: Chain, drive: Tensor, weight: Tensor, index: Tensor, norm: float) -> Tensor:

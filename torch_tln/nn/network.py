@@ -49,15 +49,21 @@ class MaskedChain:
         return torch.zeros_like(shares).scatter(-1, self.order.expand_as(shares), shares)
 
     def winner(self, weights: Tensor) -> Tensor:
-        """The row [..., L] of the key on whose attractor the network settles, or -1."""
-        place = _final_attractor(self._sorted(weights), self.valid)
+        """The row [..., L] of the key on whose attractor the network settles, or -1.
+
+        The weights may be on another device than the keys, if that is where `to_float64` put them.
+        """
+        place = _final_attractor(self._sorted(weights), self.valid.to(weights.device))
+        place = place.to(self.valid.device)
         if self.order is None:
             return place
         rows = self.order.expand(*place.shape, -1).gather(-1, place.clamp(min=0)[..., None])
         return torch.where(place < 0, place, rows[..., 0])
 
     def _sorted(self, weights: Tensor) -> Tensor:
-        return weights if self.order is None else weights.gather(-1, self.order.expand_as(weights))
+        if self.order is None:
+            return weights
+        return weights.gather(-1, self.order.to(weights.device).expand_as(weights))
 
 
 @uncompiled
