@@ -51,6 +51,7 @@ def filled(patterns, values=None, labels=None, **options):
     memory = AssociativeMemory(patterns.shape[1:], **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FragileMemoryWarning)
+        warnings.filterwarnings("ignore", "Some patterns repeat")
         memory.store(patterns, values, labels=labels)
     return memory
 
@@ -89,7 +90,7 @@ def is_true(memory):
     """Whether the memory answers and certifies as a new one built from what it shows."""
     values = None if memory.value_shape is None else memory.values
     options = {"value_shape": memory.value_shape, "dtype": memory.dtype}
-    fresh = filled(memory.keys, values, encoder=memory.bank.encoder_name, **options)
+    fresh = filled(memory.keys, values, encoder=memory._state.encoder_name, **options)
     cues = noisy(memory.keys, 0.3, 5)
     radii = memory.certify().radius, fresh.certify().radius
     return torch.equal(memory(cues), fresh(cues)) and torch.allclose(*radii, rtol=1e-3)

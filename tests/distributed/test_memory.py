@@ -16,7 +16,7 @@ from torch import nn
 from tests.support import filled, in_processes, join_group, same_state
 from torch_tln import AssociativeMemory
 from torch_tln.distributed import ShardedMemory
-from torch_tln.storage import files, parts
+from torch_tln.memory import files
 
 SIZE = 70
 
@@ -138,11 +138,11 @@ def one_rank_stores_and_the_rows_are_spread(rank, folder):
     memory.store(keys if rank == 1 else [], labels=range(3000) if rank == 1 else None)
     assert len(memory.local_ids) == 1000
 
-    before = memory.shard.peers.sent
+    before = memory._state.peers.sent
     assert torch.equal(memory(keys[rank::30]), keys[rank::30])
-    assert memory.shard.peers.sent - before < 1.2 * (2 + 1) * keys[::30].nbytes + 20_000
+    assert memory._state.peers.sent - before < 1.2 * (2 + 1) * keys[::30].nbytes + 20_000
 
-    with mock.patch.object(parts, "PART", 100_000):
+    with mock.patch.object(files, "PART", 100_000):
         memory.save(folder / "three")
     memory.forget(memory.local_ids if rank == 0 else [])
     assert len(memory.local_ids) in (666, 667, 668)
@@ -260,7 +260,7 @@ def test_a_missing_or_damaged_part_is_named(tmp_path):
         ShardedMemory.load(tmp_path)
     memory.save(tmp_path)
     with pytest.raises(ValueError, match="Load its folder"):
-        AssociativeMemory.load(tmp_path / parts.INDEX)
+        AssociativeMemory.load(tmp_path / files.INDEX)
     (part,) = tmp_path.glob("*/*")
     part.write_bytes(part.read_bytes()[:-1] + b"!")
     with pytest.raises(ValueError, match="checksum"):

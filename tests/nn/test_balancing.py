@@ -118,7 +118,7 @@ def test_training_resumes_exactly_and_averages():
 
 
 def ddp_and_fsdp_keep_the_slots_equal(rank, folder):
-    """One of the cases that `tests.storage.test_distributed` runs on its two ranks."""
+    """One of the cases that `tests.memory.test_replication` runs on its two ranks."""
     torch.manual_seed(0)
     layer = MemoryLayer(4, 16)
     twin = fully_shard(copy.deepcopy(layer), mesh=init_device_mesh("cpu", (2,)))

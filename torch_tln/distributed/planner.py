@@ -12,8 +12,8 @@ class LoadPlanner(DefaultLoadPlanner):
     """The default planner, except that each memory's entries take the sizes that were saved.
 
     `dcp.load` fills the tensors of a state dict in place, and a memory's depend on what it holds.
-    Pass it as `dcp.load(state, checkpoint_id=..., planner=LoadPlanner())`. It takes the arguments of
-    `DefaultLoadPlanner`.
+    Pass it as `dcp.load(state, checkpoint_id=..., planner=LoadPlanner())`. It takes the arguments
+    of `DefaultLoadPlanner`.
     """
 
     def set_up_planner(self, *args: Any, **kwargs: Any) -> None:

@@ -11,11 +11,10 @@ import inspect
 import itertools
 import os
 import pickle
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial, wraps
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -30,24 +29,6 @@ Result = TypeVar("Result")
 _Task = ctypes.CFUNCTYPE(None)
 #: OpenMP's threads do not survive a fork, and a child that waits for them hangs.
 _FIRST_PROCESS = os.getpid()
-
-
-@cache
-def load(name: str) -> ModuleType | None:
-    """The module of kernels `name`, or None with one warning if its compiler cannot be used."""
-    try:
-        return importlib.import_module(name)
-    except (ImportError, OSError) as error:
-        warn_of_fallback(name, error)
-        return None
-
-
-def warn_of_fallback(name: str, reason: object) -> None:
-    warnings.warn(
-        f"The kernels in {name} cannot be used, so slower PyTorch code takes their place: {reason}",
-        RuntimeWarning,
-        stacklevel=2,
-    )
 
 
 def helper(

@@ -5,22 +5,11 @@ import math
 import numpy as np
 
 from torch_tln.kernels.jit import helper, kernel
+from torch_tln.kernels.reductions import larger, plus
 
 #: A cue with more candidates than this is left to the PyTorch form.
 MOST_CANDIDATES = 16
 TINY = float(np.finfo(np.float32).tiny)
-
-
-@helper(fastmath={"nnan", "nsz"})
-def _larger(first: float, second: float) -> float:
-    """A maximum of numbers that are not NaN."""
-    return first if first > second else second
-
-
-@helper(fastmath={"reassoc", "nsz"})
-def _plus(total: float, term: float) -> float:
-    """A sum that may be taken in any order."""
-    return total + term
 
 
 @helper(_nrt=False)
@@ -29,7 +18,7 @@ def _shift(rows: np.ndarray, centre: np.ndarray, shifted: np.ndarray, squares: n
         total = rows.dtype.type(0)
         for k in range(len(centre)):
             entry = rows[row, k] - centre[k]
-            shifted[row, k], total = entry, _plus(total, entry * entry)
+            shifted[row, k], total = entry, plus(total, entry * entry)
         squares[row] = total
 
 
@@ -63,7 +52,7 @@ def _square(cue: np.ndarray, key: np.ndarray) -> float:
     """The squared distance in float64, where float32 entries neither overflow nor underflow."""
     total = 0.0
     for k in range(len(cue)):
-        total = _plus(total, (np.float64(cue[k]) - np.float64(key[k])) ** 2)
+        total = plus(total, (np.float64(cue[k]) - np.float64(key[k])) ** 2)
     return total
 
 
@@ -108,7 +97,7 @@ def winners(
                 return False
             best, count, row = scores.dtype.type(-np.inf), np.int32(0), np.int32(0)
             for k in range(scores.shape[2]):
-                best = _larger(best, scores[own, cue, k])
+                best = larger(best, scores[own, cue, k])
             floor = scores.dtype.type(best - gamma * twice)
             for k in range(scores.shape[2]):
                 is_candidate = scores[own, cue, k] >= floor

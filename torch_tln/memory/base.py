@@ -110,9 +110,9 @@ class BaseMemory(nn.Module):
             `duplicates="merge"`, a pattern that is stored already gives its old id.
 
         Raises:
-            ValueError: If the input is not finite or has another shape, if the labels are of another
-                kind than the stored ones, if a merged pattern has another value or label, or if the
-                encoder cannot hold the patterns. Nothing is stored then.
+            ValueError: If the input is not finite or has another shape, if the labels are of
+                another kind than the stored ones, if a merged pattern has another value or label,
+                or if the encoder cannot hold the patterns. Nothing is stored then.
 
         Example:
             >>> from torch_tln import AssociativeMemory
@@ -562,11 +562,11 @@ class BaseMemory(nn.Module):
         return list(results)
 
     def _warn_of_merging(self, ids: list[int]) -> None:
-        if "merged" not in self._warned and (repeats := len(ids) - len(set(ids))):
+        if "merged" not in self._warned and len(set(ids)) < len(ids):
             warnings.warn(
-                f"{repeats:,} of the {len(ids):,} patterns repeat others in the batch and share "
-                "their ids, so ids are not row numbers. Use the ids that store() gives, or build "
-                'the memory with encoder="nearest" and duplicates="keep".',
+                "Some patterns repeat others in the batch and share their ids, so ids are not row "
+                "numbers. Use the ids that store() gives, or build the memory with "
+                'encoder="nearest" and duplicates="keep".',
                 stacklevel=5,
             )
             self._warned.add("merged")
@@ -574,8 +574,6 @@ class BaseMemory(nn.Module):
 
 def _split_masked(cues: Data, options: Options) -> tuple[Data, Options]:
     """Turn the mask of a NumPy masked array into the option."""
-    if isinstance(cues, Tensor) or torch.compiler.is_compiling():
-        return cues, options
     cues, seen = validation.split_masked(cues)
     if seen is None:
         return cues, options

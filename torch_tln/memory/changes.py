@@ -4,8 +4,8 @@ They only plan and refuse. A memory's state then carries the plan out.
 """
 
 from collections import deque
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from torch_tln.memory.labels import Label, require_type
 from torch_tln.memory.table import Payload, Table, Update, row_hashes
@@ -53,7 +53,7 @@ def plan_store(table: Table, batch: Incoming, duplicates: str, capacity: int | N
     limit = capacity or count + batch.count
     excess = min(count, count + batch.count - limit)
     queue = deque(table.oldest_ids(excess) if excess > 0 else ())
-    known: dict[Hashable, int] = {} if batch.hashes is None else {**table.find_hashes(batch.hashes)}
+    known: dict[Any, int] = {} if batch.hashes is None else table.find_hashes(batch.hashes)
     ids, merged, gone = [], [], set()
     first_row: dict[int, int] = {}
     for row, key in enumerate(batch.hashes or range(batch.count)):
@@ -109,7 +109,7 @@ def _require_same_payloads(
         if id_ in first_row:
             raise ValueError(
                 f"Rows {first_row[id_]} and {row} of this batch have the same key, but a different "
-                f'{what}. To store both, {KEEP_BOTH}. With duplicates="replace" the last one counts.'
+                f'{what}. To store both, {KEEP_BOTH}. With "replace", the last one counts.'
             )
         raise ValueError(
             f"Pattern {row} is stored already with a different {what} (id {id_}). Use update() to "

@@ -15,7 +15,11 @@ from torch_tln._utils.validation import Data
 Label = int | str
 #: Labels as callers bring them: one for each pattern, or one for all.
 Labels = Data | Label
-TYPE_NAMES = {int: "integer labels", str: "string labels", None: "no labels"}
+TYPE_NAMES: dict[type | None, str] = {
+    int: "integer labels",
+    str: "string labels",
+    None: "no labels",
+}
 
 
 def as_labels(labels: Labels | None, count: int | None = None) -> list[Label] | None:

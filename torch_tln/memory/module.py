@@ -33,7 +33,7 @@ DERIVED = ("_state", "_scales", "_handle", "_assigned", "_substitute")
 
 
 class _Substitute(NamedTuple):
-    """The `state` for the `entries` that `functional_call` passed, when they had these `versions`."""
+    """The `state` for the `entries` that `functional_call` passed, at these `versions`."""
 
     versions: list[tuple[int, int]]
     entries: dict[str, Tensor]
@@ -44,8 +44,8 @@ class MemoryModule(BaseMemory):
     """A memory in one process, which follows the protocols of `nn.Module`.
 
     The state dict's entries are not buffers, but their names are registered as buffers of None.
-    Besides `load_state_dict`, they can then arrive in two ways. A loader that built the model on the
-    meta device assigns them one by one, and they are taken together before the next use. And
+    Besides `load_state_dict`, they can then arrive in two ways. A loader that built the model on
+    the meta device assigns them one by one, and they are taken together before the next use. And
     `functional_call` substitutes them for one call, which a copy of the state then answers.
     """
 
@@ -209,7 +209,7 @@ class MemoryModule(BaseMemory):
             self._assigned[name] = value
         else:
             raise AttributeError(
-                f"A memory's {name} cannot be assigned. Use store, update, forget or load_state_dict."
+                f"A memory's {name} cannot be assigned. Use store, update or load_state_dict."
             )
 
     def _take_assigned(self) -> None:
@@ -308,7 +308,7 @@ class MemoryModule(BaseMemory):
         return self._with_attributes(object.__new__(type(self)), super().__getstate__())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """A deep copy keeps its ties to the rest of a model, such as a loss that has its network."""
+        """A deep copy keeps its ties within a model, such as to a loss that has its network."""
         twin = memo[id(self)] = object.__new__(type(self))
         state = self._state if self._awaits_loading() else self._state_to_read()
         with self._state.lock, detached_mode(state.layout.device):

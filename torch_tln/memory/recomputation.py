@@ -48,7 +48,7 @@ class RecomputationGuard:
                 )
 
     def check_change(self) -> None:
-        """Before a store: if it is being repeated, an earlier query has seen its effect too soon."""
+        """Refuse to repeat a store after a query, which has then seen its effect too soon."""
         if in_backward() and self._repeated == current_node()[0]:
             self.note_change()
 

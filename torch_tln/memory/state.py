@@ -54,8 +54,8 @@ class MemoryState:
             )
         if duplicates == "keep" and not encoder.finds_nearest:
             raise ValueError(
-                'duplicates="keep" needs encoder="nearest", because no other encoder can give equal '
-                "keys different attractors."
+                'duplicates="keep" needs encoder="nearest", because no other encoder can give '
+                "equal keys different attractors."
             )
         if vars(encoder).get("network") is not network:
             encoder.attach(network)

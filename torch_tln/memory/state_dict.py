@@ -59,7 +59,7 @@ class Header:
         return 2 if self.labels or self.metric != "l2" or self.encoder == "cone" else 1
 
     def settings(self) -> dict[str, Any]:
-        """Keywords for either memory's constructor. A subclass need not know those it never used."""
+        """Keywords for either memory's constructor. A subclass need not know unused ones."""
         optional = {"metric": (self.metric, "l2"), "duplicates": (self.duplicates, "merge")}
         used = {name: value for name, (value, default) in optional.items() if value != default}
         return {"value_shape": self.value_shape, "capacity": self.capacity, **used}

@@ -318,7 +318,7 @@ class LocalTable(Table):
         self._undo.clear()
 
     def undo(self) -> bool:
-        """Reverse the writes since `commit`, once the attributes are restored; say if there were."""
+        """Reverse the writes since `commit`, after restoring the attributes. False if none."""
         steps, self._undo = self._undo, []
         for step in reversed(steps):
             step()

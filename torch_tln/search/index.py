@@ -38,7 +38,7 @@ from torch_tln.search.prefilter import (
 from torch_tln.search.rerank import rerank, without_repeats
 
 Kind = TypeVar("Kind", bound=Prefilter)
-Stage = Callable[[Tensor, Filter, Tensor | None], Shortlist | None]
+Stage = Callable[[Tensor, Filter, Any], Shortlist | None]
 
 #: Cues searched at a time, at most.
 BATCH = 1024
@@ -131,11 +131,11 @@ class Index(ABC):
 
 
 class _Subset(NamedTuple):
-    """An `index` over a copy of some sorted `rows`, for filters that list them as `among`."""
+    """An index over a `copy` of some sorted `rows`, for filters that list them as `among`."""
 
     among: Tensor
     rows: Tensor
-    index: "LocalIndex"
+    copy: "LocalIndex"
 
 
 class LocalIndex(Index):
@@ -245,7 +245,7 @@ class LocalIndex(Index):
         allowed: Filter,
         stages: Iterator[Stage] | None = None,
     ) -> Tensor:
-        """Try the next of the `stages`. If its bounds decide every cue, that costs one host sync."""
+        """Try the next of the `stages`. If its bounds decide all cues, it costs one host sync."""
         stages = stages or self._stages(cues, k, mask, allowed)
         points = self.metric.embed(cues, mask)
         shortlist = next(filter(None, (stage(points, allowed, mask) for stage in stages)), None)
@@ -337,7 +337,7 @@ class LocalIndex(Index):
         if exclude is not None:
             place = torch.searchsorted(rows, exclude.contiguous()).clamp(max=len(rows) - 1)
             exclude = place.where(rows[place] == exclude, -1)
-        found = subset.index.search(cues, k, mask=mask, allowed=Filter(exclude=exclude)).rows
+        found = subset.copy.search(cues, k, mask=mask, allowed=Filter(exclude=exclude)).rows
         return rows[found].where(found >= 0, -1)
 
     def _search_traceable(

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.support import filled, noisy, seeds, true_distances
 from torch_tln.data import digits
-from torch_tln.search import voronoi
+from torch_tln.search.index import OWN_KEYS
 
 DUAL = {1: math.inf, 2: 2, math.inf: 1}
 
@@ -20,7 +20,7 @@ def nearest(keys, **options):
 
 
 def attacks(cue, keys, mask, norm, cosine):
-    """Noise of norm one [A, d]: across every wall, away from and towards every key, at random."""
+    """Noise of norm one [A, d]: across every bisector, from and towards every key, at random."""
     cue, keys = cue.double() * mask, keys.double() * mask
     if cosine:
         cue, keys = (torch.nn.functional.normalize(x, dim=-1) for x in (cue, keys))
@@ -80,13 +80,13 @@ def test_no_noise_inside_the_radius_changes_the_answer(
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("within", [None, 1.2])
 def test_a_masked_radius_is_exact(norm, observed, shared, within):
-    """Either a wall or, with few entries, the test of the lead; and the limit. Each one binds."""
+    """A bisector or, with few entries, the test of the lead; and the limit. Each one binds."""
     keys = torch.randn(9, 80)
     memory, cues = nearest(keys), noisy(keys[:4], 0.05)
     mask = (torch.rand(1 if shared else 4, 80).argsort(1) < observed).expand(4, -1)
     proof = memory.certify(cues, norm=norm, mask=mask[0] if shared else mask, within=within)
     assert (proof.radius > 0).all()
-    ratio = 0.01 ** (2 / observed) if observed < 64 else 0
+    ratio = 0.01 ** (2 / observed) if observed < 40 else 0
     for cue, seen, radius, own in zip(cues, mask, proof.radius, keys, strict=False):
         normals = torch.cat(
             [keys - own, cue - own + ratio / (1 - ratio) * (keys - own), cue[None] - own[None]]
@@ -104,12 +104,12 @@ def test_a_masked_radius_is_exact(norm, observed, shared, within):
 
 
 @pytest.mark.parametrize(("norm", "dual"), DUAL.items())
-def test_a_cosine_radius_is_the_noise_on_the_cue_that_reaches_a_wall(images, norm, dual):
+def test_a_cosine_radius_is_the_noise_on_the_cue_that_reaches_a_bisector(images, norm, dual):
     keys, cues = images[:40] * (1 + torch.rand(40, 1)), 7 * noisy(images[:10], 0.3)
     unit = torch.nn.functional.normalize(keys.double())
     scores = cues.double() @ unit.T
-    walls = (scores.amax(1, True) - scores) / torch.cdist(unit[scores.argmax(1)], unit, dual)
-    expected = walls.scatter(1, scores.argmax(1, True), torch.inf).amin(1)
+    bisectors = (scores.amax(1, True) - scores) / torch.cdist(unit[scores.argmax(1)], unit, dual)
+    expected = bisectors.scatter(1, scores.argmax(1, True), torch.inf).amin(1)
     radius = nearest(keys, metric="cosine").certify(cues, norm=norm).radius.double()
     assert (radius <= expected).all()
     torch.testing.assert_close(radius, expected, rtol=2e-3, atol=0)
@@ -146,11 +146,11 @@ def test_the_label_radius_is_the_stated_bound(images, norm):
     assert (proof.radius >= memory.certify(cues, norm=norm).radius).all()
     for radius, row in zip(proof.radius, square, strict=True):
         own = labels == labels[row.argmin()]
-        best = row.where(own, torch.inf).argsort()[: voronoi.DEFENDERS]
-        walls = (row[~own] - row[best, None]) / (
+        best = row.where(own, torch.inf).argsort()[:OWN_KEYS]
+        bisectors = (row[~own] - row[best, None]) / (
             2 * torch.cdist(keys[best], keys[~own], DUAL[norm])
         )
-        assert (1 - 1e-6) * walls.amax(0).min() < radius <= walls.amax(0).min()
+        assert (1 - 1e-6) * bisectors.amax(0).min() < radius <= bisectors.amax(0).min()
 
 
 def test_the_label_radius_is_below_the_exact_one_and_near_it():

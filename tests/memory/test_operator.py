@@ -8,7 +8,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from torch.func import functional_call
 
 from tests.support import filled, noisy
-from torch_tln.recall import operator
+from torch_tln.memory import operator
 
 
 @pytest.fixture(autouse=True)

@@ -11,10 +11,12 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import distances, filled, limits, noisy, seeds
-from torch_tln.search import byte_screen, float_screen, neighbours, ranking
-from torch_tln.search.byte_screen import ByteScreen
-from torch_tln.search.float_screen import FloatScreen
-from torch_tln.search.neighbours import Neighbours, nearest_traceable
+from torch_tln.search import byte_prefilter, index, prefilter
+from torch_tln.search.byte_prefilter import BytePrefilter
+from torch_tln.search.filter import Filter
+from torch_tln.search.index import LocalIndex
+from torch_tln.search.metric import L2
+from torch_tln.search.prefilter import FloatPrefilter
 
 
 def nearest(keys, **options):
@@ -25,19 +27,38 @@ def nearest(keys, **options):
 def path(request, monkeypatch):
     """Sends every search down one path, however small it is."""
     if request.param == "bytes":
-        if byte_screen.kernels() is None:
-            pytest.skip("The byte screen needs AVX2.")
-        monkeypatch.setattr(neighbours, "BYTES_AFTER", 0)
-        monkeypatch.setattr(neighbours, "CALL", 0)
-        monkeypatch.setattr(byte_screen, "GRAIN", 1 << 10)
+        if not byte_prefilter.is_available():
+            pytest.skip("The byte prefilter needs AVX2.")
+        monkeypatch.setattr(index, "BYTES_AFTER", 0)
+        monkeypatch.setattr(index, "CALL", 0)
+        monkeypatch.setattr(byte_prefilter, "GRAIN", 1 << 10)
         monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     else:
-        monkeypatch.setattr(byte_screen, "kernels", lambda: None)
+        monkeypatch.setattr(byte_prefilter, "is_available", lambda: False)
     if request.param == "bfloat16":
-        monkeypatch.setattr(float_screen, "has_bfloat16", lambda device: True)
-        monkeypatch.setattr(float_screen, "MANY", 0)
-        monkeypatch.setattr(float_screen, "NARROW_KEYS", 0)
+        monkeypatch.setattr(prefilter, "has_bfloat16", lambda device: True)
+        monkeypatch.setattr(prefilter, "MANY", 0)
+        monkeypatch.setattr(prefilter, "BFLOAT16_KEYS", 0)
     return request.param
+
+
+class Search(LocalIndex):
+    """An l2 index that gives bare rows."""
+
+    def __init__(self, keys):
+        super().__init__(L2, keys)
+
+    def k_nearest(self, cues, k, exclude=None):
+        allowed = Filter(exclude=None if exclude is None else exclude[:, None])
+        return self.search(cues, k, allowed=allowed).rows
+
+    def nearest(self, cues, exclude=None):
+        return self.k_nearest(cues, 1, exclude)[:, 0]
+
+    def following(self, keys, dropped):
+        self.erase(torch.arange(dropped))
+        self.follow(keys, keys, None, dropped)
+        return self
 
 
 def ranked(cues, keys, k, exclude=None):
@@ -77,14 +98,14 @@ KINDS += ["sparse", "copies"]
 
 @pytest.mark.parametrize("sigma", [0.0, 0.3, 1.0, 30.0])
 @pytest.mark.parametrize("scale", [1, 1e-6, 1e-25, 1e6])
-def test_the_screened_search_is_exact(images, sigma, scale):
+def test_the_prefiltered_search_is_exact(images, sigma, scale):
     keys, cues = images * scale, noisy(images[:600], sigma) * scale
     memory = nearest(keys)
     expected = torch.cdist(cues.double() / scale, keys.double() / scale).argmin(1)
     assert torch.equal(memory.recall(cues).index, expected)
     assert (
-        ByteScreen if ByteScreen.suits(keys) else FloatScreen
-    ) in memory.encoder.space.search.screens
+        BytePrefilter if BytePrefilter.suits(keys) else FloatPrefilter
+    ) in memory._state.index.prefilters
 
 
 @pytest.fixture(scope="module")
@@ -142,12 +163,14 @@ def test_a_change_of_the_patterns_is_seen_by_the_next_search(images):
 
 
 @pytest.mark.parametrize(("norm", "dual"), [(2, 2), (1, math.inf), (math.inf, 1)])
-def test_radii_are_the_distance_to_the_nearest_wall(images, norm, dual):
+def test_radii_are_the_distance_to_the_nearest_bisector(images, norm, dual):
     keys, cues = images[:50].double(), noisy(images[:20], 0.5)
     proof = nearest(images[:50]).certify(cues, norm=norm)
     square = distances(cues, keys).square()
-    walls = (square - square.amin(1, True)) / (2 * torch.cdist(keys[square.argmin(1)], keys, dual))
-    expected = walls.scatter(1, square.argmin(1, True), torch.inf).amin(1)
+    bisectors = (square - square.amin(1, True)) / (
+        2 * torch.cdist(keys[square.argmin(1)], keys, dual)
+    )
+    expected = bisectors.scatter(1, square.argmin(1, True), torch.inf).amin(1)
     assert (proof.radius <= expected).all()
     torch.testing.assert_close(proof.radius.double(), expected, rtol=1e-6, atol=0)
 
@@ -191,7 +214,7 @@ def test_the_k_nearest_are_those_of_a_full_sort(path, kind, count, size, batch, 
     keys, k = hard_keys(kind, count, size), min(k, count - 1)
     own = torch.randint(count, (batch,))
     cues = keys[own] + torch.randn(batch, size) * (torch.rand(batch, 1) < 0.5)
-    search = Neighbours(keys)
+    search = Search(keys)
     assert torch.equal(search.k_nearest(cues, k), ranked(cues, keys, k))
     assert torch.equal(search.nearest(cues, own), ranked(cues, keys, 1, own)[:, 0])
 
@@ -199,11 +222,10 @@ def test_the_k_nearest_are_those_of_a_full_sort(path, kind, count, size, batch, 
 @pytest.mark.parametrize("kind", ["plain", "clusters", "drift", "copies"])
 @pytest.mark.parametrize("batch", [3, 70])
 def test_keys_in_many_tiles(path, monkeypatch, kind, batch):
-    monkeypatch.setattr(ranking, "CHUNK", 1 << 16)
     monkeypatch.setattr("torch_tln._utils.numerics.CHUNK", 1 << 16)
     keys = hard_keys(kind, 6500, 10)
     cues = noisy(keys[torch.randint(6500, (batch,))], 0.01)
-    assert torch.equal(Neighbours(keys).k_nearest(cues, 7), ranked(cues, keys, 7))
+    assert torch.equal(Search(keys).k_nearest(cues, 7), ranked(cues, keys, 7))
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
@@ -211,7 +233,7 @@ def test_keys_in_many_tiles(path, monkeypatch, kind, batch):
 def test_every_dtype_and_every_key_in_order(path, images, dtype, cue_dtype):
     keys, cues = (images[:200] - 0.3).to(dtype), noisy(images[:9], 0.6).to(cue_dtype)
     for k in (1, 200):
-        assert torch.equal(Neighbours(keys).k_nearest(cues, k), ranked(cues, keys, k))
+        assert torch.equal(Search(keys).k_nearest(cues, k), ranked(cues, keys, k))
 
 
 @pytest.mark.parametrize(
@@ -221,7 +243,7 @@ def test_every_dtype_and_every_key_in_order(path, images, dtype, cue_dtype):
 )
 def test_any_scale(path, dtype, power):
     keys, cues = torch.randint(-9, 10, (2, 150, 20)).to(dtype)
-    found = Neighbours(keys * 2.0**power).k_nearest(cues * 2.0**power, 4)
+    found = Search(keys * 2.0**power).k_nearest(cues * 2.0**power, 4)
     assert torch.equal(found, ranked(cues, keys, 4))
 
 
@@ -229,31 +251,32 @@ def test_any_scale(path, dtype, power):
 def test_ties_go_to_the_oldest_though_their_sums_round_differently(path, dtype):
     keys, cues = torch.randn(2, 120, 2000).sign().to(dtype)
     expected = (cues @ keys.T).argsort(descending=True, stable=True)[:, :6]
-    assert torch.equal(Neighbours(keys * 0.3).k_nearest(cues * 0.7, 6), expected)
+    assert torch.equal(Search(keys * 0.3).k_nearest(cues * 0.7, 6), expected)
 
 
 def test_views_with_strides_are_searched(path):
     keys, cues = torch.randn(30, 200).T, torch.randn(30, 40).T
     own = torch.arange(80)[::2]
     for rows in keys, keys.contiguous():
-        assert torch.equal(Neighbours(rows).k_nearest(cues, 2, own), ranked(cues, keys, 2, own))
+        assert torch.equal(Search(rows).k_nearest(cues, 2, own), ranked(cues, keys, 2, own))
     line, cue = keys[:, :1].contiguous(), cues[:1, :1]
-    assert torch.equal(Neighbours(line).k_nearest(cue, 2), ranked(cue, line, 2))
+    assert torch.equal(Search(line).k_nearest(cue, 2), ranked(cue, line, 2))
 
 
 def test_no_cues_and_too_many_neighbours(path):
-    search = Neighbours(torch.eye(3))
+    search = Search(torch.eye(3))
     assert search.k_nearest(torch.zeros(0, 3), 2).shape == (0, 2)
-    for k in (0, 4):
-        with pytest.raises(ValueError, match="from 1 to 3"):
-            search.k_nearest(torch.eye(3), k)
+    assert search.k_nearest(torch.eye(3)[1:], 4, torch.tensor([0, -1])).tolist() == [
+        [1, 2, -1, -1],
+        [2, 0, 1, -1],
+    ]
 
 
 @settings(max_examples=10)
 @given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 40), st.booleans()), max_size=15))
 def test_a_search_follows_stores_and_evictions_as_the_keys_drift(path, changes):
     stream = hard_keys("drift", 800, 12)
-    start, stop, search = 0, 150, Neighbours(stream[:150])
+    start, stop, search = 0, 150, Search(stream[:150])
     for added, dropped, asks in [(0, 0, True), *changes, (1, 1, True)]:
         dropped = min(dropped, stop - start - 3)
         start, stop = start + dropped, stop + added
@@ -266,7 +289,7 @@ def test_a_search_follows_stores_and_evictions_as_the_keys_drift(path, changes):
 
 @pytest.mark.parametrize("capacity", [None, 200])
 def test_a_store_summarises_few_keys_on_average(path, monkeypatch, capacity):
-    kind, written = ByteScreen if path == "bytes" else FloatScreen, []
+    kind, written = BytePrefilter if path == "bytes" else FloatPrefilter, []
     write = kind._write
     monkeypatch.setattr(
         kind, "_write", lambda *given: written.append(len(given[2])) or write(*given)
@@ -280,13 +303,13 @@ def test_a_store_summarises_few_keys_on_average(path, monkeypatch, capacity):
     assert 400 <= sum(written) <= 200 + 6 * 200
 
 
-def test_an_evicted_key_leaves_nothing_in_the_screen(path):
+def test_an_evicted_key_leaves_nothing_in_the_prefilter(path):
     def remains(secret):
         keys = torch.cat([secret, others])
-        search = Neighbours(keys)
+        search = Search(keys)
         search.nearest(others[:1])
-        (screen,) = search.following(keys[5:], 5).screens.values()
-        held = vars(screen).values()
+        (kept,) = search.following(keys[5:], 5).prefilters.values()
+        held = vars(kept).values()
         return [part.tolist() for part in held if isinstance(part, torch.Tensor | np.ndarray)]
 
     others = torch.randn(40, 9)
@@ -294,13 +317,13 @@ def test_an_evicted_key_leaves_nothing_in_the_screen(path):
 
 
 def test_one_small_search_encodes_nothing(images):
-    search = Neighbours(images.repeat(6, 1))
+    search = Search(images.repeat(6, 1))
     assert search.nearest(images[3:5]).tolist() == [3, 4]
-    assert ByteScreen not in search.screens
+    assert BytePrefilter not in search.prefilters
 
 
 def test_threads_may_build_and_search_at_once(path, images):
-    search, cues = Neighbours(images[:500]), noisy(images[490:520], 0.6)
+    search, cues = Search(images[:500]), noisy(images[490:520], 0.6)
     with ThreadPoolExecutor(4) as pool:
         for stop in (500, 510, 520):
             search = search.following(images[:stop], 0)
@@ -309,8 +332,8 @@ def test_threads_may_build_and_search_at_once(path, images):
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
-def test_a_forked_worker_searches_the_screen_that_it_inherits(images):
-    search, cues = Neighbours(images), noisy(images[:200], 0.6)
+def test_a_forked_worker_searches_the_prefilter_that_it_inherits(images):
+    search, cues = Search(images), noisy(images[:200], 0.6)
     expected = search.nearest(cues)
     loader = torch.utils.data.DataLoader(
         [cues],
@@ -323,8 +346,10 @@ def test_a_forked_worker_searches_the_screen_that_it_inherits(images):
     assert torch.equal(next(iter(loader)), expected)
 
 
-def test_the_traceable_and_the_exhaustive_search_span_several_tiles():
+def test_the_traceable_and_the_exhaustive_search_span_several_tiles(monkeypatch):
+    monkeypatch.setattr("torch_tln._utils.numerics.CHUNK", 1 << 14)
     keys, cues = torch.randn(2500, 12), torch.randn(20, 12)
     order = distances(cues, keys).argsort()
-    assert torch.equal(nearest_traceable(cues, keys), order[:, 0])
-    assert torch.equal(ranking.exhaustive(cues, keys, 5, order[:, 0]), order[:, 1:6])
+    search, allowed = Search(keys), Filter(exclude=order[:, :1])
+    for form in (search._search_traceable, search._search_exhaustively):
+        assert torch.equal(form(cues, 5, None, allowed), order[:, 1:6])

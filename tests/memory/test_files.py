@@ -8,10 +8,10 @@ from safetensors.torch import save_file
 from tests.support import filled, same_state, snapshot
 from torch_tln import AssociativeMemory
 from torch_tln.distributed import ShardedMemory
-from torch_tln.storage import files
-from torch_tln.storage.header import VERSION
+from torch_tln.memory import files
+from torch_tln.memory.state_dict import VERSION
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "storage" / "fixtures"
 #: The fixtures hold these as ids 0 to 3, and id 1 was then forgotten. Never regenerate them.
 KEYS = torch.tensor(
     [[4, 1, 0, 2, 0, 1], [0, 3, 1, 0, 2, 2], [1, 0, 5, 1, 1, 0], [2, 2, 0, 0, 4, 1]]

@@ -127,7 +127,7 @@ def through_torch_save(thing):
 
 
 def through_a_parent(memory, **options):
-    fresh = nn.Sequential(nn.Identity(), AssociativeMemory(784, encoder=memory.bank.encoder_name))
+    fresh = nn.Sequential(nn.Identity(), AssociativeMemory(784, encoder=memory._state.encoder_name))
     state = through_torch_save(nn.Sequential(nn.Identity(), memory).state_dict())
     fresh.load_state_dict(state, **options)
     return fresh[1]

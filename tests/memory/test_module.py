@@ -71,7 +71,7 @@ def test_an_average_leaves_the_buffers_of_ones_own_encoder_alone():
 
 
 def test_a_blend_of_state_dicts_gives_a_memory_of_the_blended_rows(full):
-    other = model(full[1].bank.encoder_name, 6)
+    other = model(full[1]._state.encoder_name, 6)
     other[1].consolidate(progress=False)
     state, theirs = full.state_dict(), other.state_dict()
     for name, entry in state.items():
@@ -120,7 +120,7 @@ def test_ids_that_were_read_survive_an_eviction(encoder):
 
 
 def test_an_entry_that_is_missing_is_reported_and_nothing_is_loaded(full):
-    target = model(full[1].bank.encoder_name, 3)
+    target = model(full[1]._state.encoder_name, 3)
     before, state = snapshot(target[1]), full.state_dict()
     for name in (name for name in state if name.startswith("1.")):
         partial = {other: state[other] for other in state if other != name}
@@ -177,7 +177,7 @@ def test_a_model_built_on_the_meta_device_loads_both_ways(full):
         first, second = (
             nn.Sequential(
                 nn.Linear(16, 16),
-                AssociativeMemory(16, value_shape=2, encoder=full[1].bank.encoder_name),
+                AssociativeMemory(16, value_shape=2, encoder=full[1]._state.encoder_name),
             )
             for _ in range(2)
         )
@@ -213,7 +213,7 @@ class Remembering(transformers.PreTrainedModel):
 
 
 def test_transformers_saves_and_loads_it_whole(full, tmp_path):
-    saved = Remembering(Config(encoder_name=full[1].bank.encoder_name))
+    saved = Remembering(Config(encoder_name=full[1]._state.encoder_name))
     saved.memory.load_state_dict(full[1].state_dict())
     saved.save_pretrained(tmp_path)
     loaded, report = Remembering.from_pretrained(tmp_path, output_loading_info=True)
@@ -235,7 +235,7 @@ def test_modules_that_share_a_memory_save_with_safetensors(full, tmp_path):
     def sharing(one):
         return nn.ModuleList([one, nn.Sequential(one[1])])
 
-    fresh = sharing(model(full[1].bank.encoder_name))
+    fresh = sharing(model(full[1]._state.encoder_name))
     save_model(sharing(full), tmp_path / "model")
     load_model(fresh, tmp_path / "model")
     assert same_memory(fresh[1][0], full[1])
@@ -245,7 +245,7 @@ def test_modules_that_share_a_memory_save_with_safetensors(full, tmp_path):
 def test_a_distributed_checkpoint_loads_with_the_planner(full, tmp_path):
     dcp.save({"model": get_model_state_dict(full)}, checkpoint_id=tmp_path)
     for count in (0, 9):
-        fresh = model(full[1].bank.encoder_name, count)
+        fresh = model(full[1]._state.encoder_name, count)
         state = {"model": get_model_state_dict(fresh)}
         dcp.load(state, checkpoint_id=tmp_path, planner=LoadPlanner())
         set_model_state_dict(fresh, state["model"])
@@ -253,7 +253,7 @@ def test_a_distributed_checkpoint_loads_with_the_planner(full, tmp_path):
 
 
 def test_functional_call_answers_from_the_state_that_it_is_given(full):
-    other, cues = model(full[1].bank.encoder_name, 3).eval(), torch.randn(40, 16)
+    other, cues = model(full[1]._state.encoder_name, 3).eval(), torch.randn(40, 16)
     before, state = snapshot(other[1]), full.state_dict()
     for host in (full, other, copy.deepcopy(other).to("meta")):
         assert torch.equal(functional_call(host, state, cues), full(cues))
