@@ -3,6 +3,7 @@
 from torch_tln.nn.layers import MemoryAttention, MemoryLayer, MemoryPooling
 from torch_tln.nn.margin import CertifiedMarginLoss, ConeRadius, LPRadius
 from torch_tln.nn.multihead import MultiheadMemoryAttention
+from torch_tln.nn.prototypes import PrototypeClassifier
 from torch_tln.nn.sdp import SDPRadius
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "MemoryLayer",
     "MemoryPooling",
     "MultiheadMemoryAttention",
+    "PrototypeClassifier",
     "SDPRadius",
 ]
