@@ -18,7 +18,7 @@ from torch_tln.nn.label_radius import Room, label_radius
 from torch_tln.search.sets import Hidden, nearest_in_sets
 
 #: How much a logit falls over a distance as large as the scale of the features.
-SHARPNESS = 16.0
+SHARPNESS = 8.0
 #: The length of a random key, as a share of the scale of the features.
 INITIAL_LENGTH = 0.5
 
