@@ -81,8 +81,10 @@ class PrototypeClassifier(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw random keys of one length, so that the nearest does not depend on the scale."""
-        directions = nn.functional.normalize(torch.randn_like(self.weight), dim=2)
-        self.weight.copy_(INITIAL_LENGTH * directions)
+        # Shuffled copies of one vector, with random signs, have the same length without round-off.
+        draws = torch.randn_like(self._weight())
+        entries = nn.functional.normalize(torch.randn_like(draws[0, 0]), dim=0)
+        self.weight.copy_(INITIAL_LENGTH * entries[draws.abs().argsort(2)].copysign(draws))
         self.scale.zero_()
         if len(self.weight) == self.classes:
             self.group_labels.copy_(torch.arange(self.classes, device=self.weight.device))
@@ -115,8 +117,9 @@ class PrototypeClassifier(nn.Module):
         # Examples that are all equal have no spread, so their length serves instead.
         spread = _typical_length(rows - (rows / len(rows)).sum(0))
         head.scale.copy_(spread if (rows != rows[0]).any() else _typical_length(rows))
-        head.scale.copy_(head._unit())
+        head.scale.copy_(head._unit())  # Examples that are all zero get a scale of one.
         head._replace(*head._clustered(rows, labels))
+        head.classes = int(labels.max()) + 1
         return head
 
     def add_examples(self, x: Data, y: Data) -> None:
@@ -142,6 +145,7 @@ class PrototypeClassifier(nn.Module):
             weight, new = self._clustered(rows, labels)
             self.scale.copy_(self._unit())
             self._replace(torch.cat([self.weight, weight]), torch.cat([self.group_labels, new]))
+            self.classes = int(self.group_labels.max()) + 1
 
     @property
     def keys(self) -> Tensor:
@@ -287,17 +291,16 @@ class PrototypeClassifier(nn.Module):
         with torch.inference_mode(False):
             self.weight = nn.Parameter(weight.detach().clone(), self.weight.requires_grad)
             self.group_labels, self.scale = group_labels.clone(), self.scale.clone()
-        self.classes = int(group_labels.max()) + 1
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         """Take on the saved classes, of which there may be more or fewer."""
         weight, labels = state.get(prefix + "weight"), state.get(prefix + "group_labels")
-        complete = weight is not None and labels is not None
-        if complete and weight.shape == (len(labels), self.per_class, self.dim):
-            if weight.shape != self.weight.shape:
-                empty = self.weight.new_empty(weight.shape)
-                self._replace(empty, labels)
-                self.group_labels = self.group_labels.to(empty.device)
+        if weight is not None and labels is not None and weight.shape[1:] == self.weight.shape[1:]:
+            # A parameter of the right size stays, because an optimiser may be holding it.
+            if len(weight) != len(self.weight):
+                self._replace(
+                    self.weight.new_empty(weight.shape), self.group_labels.new_empty(len(weight))
+                )
             self.classes = int(labels.max()) + 1
         super()._load_from_state_dict(state, prefix, *args)
 
