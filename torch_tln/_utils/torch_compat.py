@@ -175,3 +175,36 @@ def is_replica(module: nn.Module) -> bool:
 
 def is_under_fsdp(module: nn.Module) -> bool:
     return module.__dict__.get("_is_fsdp_managed_module", False)
+
+
+# What a call of a module runs. A Lipschitz bound rests on these, so they have no fallback.
+
+
+def _require(owner: object, name: str) -> Any:
+    if not hasattr(owner, name):
+        raise ValueError(
+            f"This version of PyTorch has no {name}, so torch-tln cannot tell what a module "
+            "computes, and proves no Lipschitz bound. Upgrade torch-tln."
+        )
+    return getattr(owner, name)
+
+
+def has_forward_hooks(module: nn.Module) -> bool:
+    """Whether the module itself has a forward hook or a forward pre-hook."""
+    return any(_require(module, name) for name in ("_forward_hooks", "_forward_pre_hooks"))
+
+
+def has_global_forward_hooks() -> bool:
+    """Whether a forward hook or a forward pre-hook is registered for all modules."""
+    names = ("_global_forward_hooks", "_global_forward_pre_hooks")
+    return any(_require(nn.modules.module, name) for name in names)
+
+
+def conv_padding(convolution: nn.Module) -> list[int]:
+    """What a convolution passes to `pad` if its padding mode is not zeros."""
+    return _require(convolution, "_reversed_padding_repeated_twice")
+
+
+def undo_compile(module: nn.Module) -> None:
+    """Undo `module.compile()`. A copy's compiled call may still run the original module."""
+    module.__dict__.pop("_compiled_call_impl", None)

@@ -1,5 +1,6 @@
 """Differentiable layers and losses, for use inside larger models."""
 
+from torch_tln.certify.lipschitz import lipschitz_bound
 from torch_tln.nn.layers import MemoryAttention, MemoryLayer, MemoryPooling
 from torch_tln.nn.margin import CertifiedMarginLoss, ConeRadius, LPRadius
 from torch_tln.nn.multihead import MultiheadMemoryAttention
@@ -16,4 +17,5 @@ __all__ = [
     "MultiheadMemoryAttention",
     "PrototypeClassifier",
     "SDPRadius",
+    "lipschitz_bound",
 ]
