@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST ?= .venv-oldest
 PYTEST := -m pytest --numprocesses logical --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-oldest lint paper quality layers bench
+.PHONY: demo test test-oldest lint paper quality layers bench classifier
 
 demo: .venv/.base
 	$(BIN)/torch-tln demo $(ARGS)
@@ -21,7 +21,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# These four rewrite their tables and figures in docs/. ARGS=--help lists their options.
+# These five rewrite their tables and figures in docs/. ARGS=--help lists their options.
 paper: .venv/.base
 	$(BIN)/python -m benchmarks.paper $(ARGS)
 
@@ -33,6 +33,10 @@ layers: .venv/.base
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+# Without the full data sets, this one runs on the packaged digits and leaves docs/ alone.
+classifier: .venv/.dev
+	$(BIN)/python -m benchmarks.classifier $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

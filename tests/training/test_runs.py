@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from tests.support import on_ranks, same_state
 from torch_tln.data import digits
+from torch_tln.lightning import CertifiedClassifier
 from training.__main__ import main
 from training.continual import Continual
 from training.data import Images
@@ -114,7 +115,14 @@ def sharded(*options):
     assert (again["stored"], again["largest_shard"]) == (800, 400 if dist.is_initialized() else 800)
 
 
+def prototypes(*options):
+    small = "--model.per_class=3", "--model.lr=0.01", "--data.batch_size=100"
+    _, logged = resumed("prototypes", *small, "--trainer.check_val_every_n_epoch=1", *options)
+    assert 0.4 < logged["val_certified_accuracy"] < 0.7 < logged["val_accuracy"]
+
+
 RUNS = [
+    prototypes,
     sharded,
     few_shot,
     continual,
@@ -123,10 +131,22 @@ RUNS = [
     certified_with_the_sdp,
     inference,
 ]
+#: These differ from prototypes.yaml only in their numbers.
+MORE_PROTOTYPES = ["prototypes_large", "prototypes_fashion"]
 
 
 def test_every_config_is_tested():
-    assert {path.stem for path in CONFIGS.glob("*.yaml")} <= {run.__name__ for run in RUNS}
+    tested = {run.__name__ for run in RUNS} | set(MORE_PROTOTYPES)
+    assert {path.stem for path in CONFIGS.glob("*.yaml")} <= tested
+
+
+@pytest.mark.parametrize("name", MORE_PROTOTYPES)
+def test_the_other_prototype_configs_learn_and_their_checkpoints_load(name):
+    small = "--model.per_class=3", "--trainer.max_epochs=1", "--trainer.check_val_every_n_epoch=1"
+    run = fit(name, *small)
+    assert 0.3 < run.logged["val_certified_accuracy"] < run.logged["val_accuracy"]
+    loaded = CertifiedClassifier.load_from_checkpoint(run.checkpoint, map_location="cpu")
+    assert same_state(loaded.state_dict(), run.model.state_dict())
 
 
 @pytest.mark.parametrize("run", RUNS)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from torch_tln._utils.numerics import no_autocast
 from torch_tln.search.box import distance_in_box
@@ -39,6 +40,15 @@ def label_radius(cues: Tensor, keys: Tensor, group: Tensor, room: Room | None) -
             worst = _to_bisectors(cues, flat, own, rival, room).argmin(1, keepdim=True)
             own, rival = own.gather(1, worst), rival.gather(1, worst)
     return _to_bisectors(cues, flat, own, rival, room)[:, 0]
+
+
+def margin_loss(radius: Tensor, margin: float) -> Tensor:
+    """The mean of a smooth relu(1 - radius / margin), with half its slope below a third of margin.
+
+    Examples that are wrong or nearly so are unlikely ever to be certified, so they pull less.
+    """
+    share = radius / margin
+    return (softplus(1 - share, beta=10) - softplus(1 / 3 - share, beta=10) / 2).mean()
 
 
 def _nearest_pairs(cues: Tensor, keys: Tensor, group: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""The measurements of docs/classifier.md. Run them with `make classifier`."""

@@ -1,0 +1,28 @@
+# As prototypes.yaml, with more keys and more epochs, for all of MNIST.
+seed_everything: 0
+model:
+  class_path: torch_tln.lightning.CertifiedClassifier
+  init_args:
+    dim: 784
+    classes: 10
+    per_class: 400
+    margin: 2.2
+    radius: 1.58
+    bounds: [0, 1]
+    lr: 0.002
+    augment:
+      class_path: training.distortion.Distortion
+      init_args: {matrix: 0.04, shift: 0.4, elastic: 0.5, thickness: 0.4}
+data:
+  batch_size: 1000
+trainer:
+  accelerator: auto
+  max_epochs: 100
+  check_val_every_n_epoch: 10
+  log_every_n_steps: 10
+  default_root_dir: runs/prototypes_large
+  callbacks:
+    - class_path: ModelCheckpoint
+      init_args:
+        save_last: true
+        save_on_train_epoch_end: true
