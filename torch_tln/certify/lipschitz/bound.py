@@ -159,7 +159,8 @@ def _own_bound(module: Any, shapes: Shapes) -> float:
     except ValueError as error:
         raise ValueError(f"has a lipschitz_bound method that failed: {error}") from error
     value = bound.item() if isinstance(bound, Tensor) and bound.numel() == 1 else bound
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= value < math.inf:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not 0 <= value < math.inf:
         raise ValueError(
             f"has a lipschitz_bound method that returned {bound!r}. Make it return one finite "
             "number that is not negative."

@@ -268,8 +268,13 @@ def _pooling(name: str, rule: Callable[..., float]) -> dict[type[nn.Module], Rul
     return {kind: partial(rule, count) for count, kind in enumerate(_in_1d_2d_3d(name), 1)}
 
 
-DROPOUTS = (nn.Dropout, nn.AlphaDropout, nn.FeatureAlphaDropout, *_in_1d_2d_3d("Dropout"))
-BATCH_NORMS = (nn.SyncBatchNorm, *_in_1d_2d_3d("BatchNorm"))
+DROPOUTS: tuple[Any, ...] = (
+    *_in_1d_2d_3d("Dropout"),
+    nn.Dropout,
+    nn.AlphaDropout,
+    nn.FeatureAlphaDropout,
+)
+BATCH_NORMS: tuple[Any, ...] = (nn.SyncBatchNorm, *_in_1d_2d_3d("BatchNorm"))
 
 #: The rule for each class, which holds in evaluation mode and not for subclasses.
 RULES: dict[type[nn.Module], Rule] = {
