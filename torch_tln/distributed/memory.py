@@ -219,14 +219,16 @@ class ShardedMemory(BaseMemory):
         """Each rank brings its own keys as cues, and all get every pattern's radius."""
         table, peers = state.local.table, state.peers
         certification.check_options(state, query, options)
-        given = peers.all_gather((options, [p if p is None else p.tolist() for p in query[1:]]))
+        tensors = [p if p is None else p.tolist() for p in (*query[1:], *(options.bounds or ()))]
+        given = peers.all_gather((options._replace(bounds=None), tensors))
         if any(other != given[0] for other in given):
             raise ValueError("Without cues the ranks share the work, so give all the same options.")
         rows, everyone, proofs = table.all_rows(), state.table.all_rows(), []
         for part in chunks(len(rows), table.keys.shape[1] * peers.size):
             ids, keys = table.ids_of(rows[part]), table.keys[rows[part]].to(query.cues.dtype)
-            some = query.with_cues(keys, torch.searchsorted(everyone, ids))
-            proof = certification.certify_stored(state, some, ids, options)
+            places = torch.searchsorted(everyone, ids)
+            some = query.with_cues(keys, places)
+            proof = certification.certify_stored(state, some, ids, options.for_cues(places))
             proofs.append((ids, proof.radius, proof.index))
         peers.finish()
         shares = (proof for own in peers.all_gather(proofs) for proof in own)

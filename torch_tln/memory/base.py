@@ -12,14 +12,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_tln._utils import validation
+from torch_tln._utils.numerics import compute_dtype
 from torch_tln._utils.precision import detached_mode
 from torch_tln._utils.torch_compat import is_replica
 from torch_tln._utils.tracing import in_graph, needs_gradient, refuse_tracing, uncompiled, unwrap
 from torch_tln._utils.validation import Batch, Data
 from torch_tln.certify import Certificate
+from torch_tln.certify.lipschitz import features_and_bound
+from torch_tln.dynamics.polytopes import DUAL
 from torch_tln.dynamics.solver import SolverLike
 from torch_tln.memory import certification, operator, queries
-from torch_tln.memory.certification import CertifyOptions
+from torch_tln.memory.certification import CertifyOptions, as_bounds
 from torch_tln.memory.labels import TYPE_NAMES, Labels, as_labels, nested, type_of
 from torch_tln.memory.layout import Ids, Options, Query
 from torch_tln.memory.results import Entries, Neighbours, Recall, integers_or_default, or_default
@@ -416,6 +419,8 @@ class BaseMemory(nn.Module):
         keep: str = "index",
         among: Ids | None = None,
         exclude: Ids | None = None,
+        bounds: tuple[Data | float, Data | float] | None = None,
+        through: nn.Module | None = None,
     ) -> Certificate:
         """Prove a radius of noise that does no harm, for each cue or each stored pattern.
 
@@ -431,12 +436,17 @@ class BaseMemory(nn.Module):
             mask, among, exclude: Certify a recall with these options, for the nearest encoder.
             within: Certifies a recall with this limit, so also that the cue is not rejected.
             keep: What the noise cannot change: the `"index"`, or only the `"label"`.
+            bounds: `(low, high)`, as numbers or tensors. The proof then covers only noisy cues
+                within them. That widens the nearest encoder's radius, unless there is `through`.
+            through: A module that maps a batch of inputs to cues, and that `nn.lipschitz_bound`
+                accepts. `cues` and `bounds` are then about its inputs, and so is the radius.
 
         Returns:
             A `Certificate` with a `radius` and an `index` [...], or [M] without cues.
 
         Raises:
-            ValueError: As for `recall`, or if no proof applies to this encoder and these options.
+            ValueError: As for `recall`; if a cue is outside the `bounds`; or if no proof applies to
+                this encoder, this module and these options.
 
         Example:
             >>> from torch_tln import AssociativeMemory
@@ -450,16 +460,16 @@ class BaseMemory(nn.Module):
         claim = CertifyOptions(method, norm, domain, keep)
         state, context = self._read("certify" if cues is not None else "certify for all patterns")
         with context, detached_mode(state.layout.device):
-            if cues is None:
-                queries.require_patterns(state.table)
-                layout = state.layout
-                stored = Batch(layout.cues([]).rows, (len(state.table),), layout.shape)
-                return self._certify_stored(state, layout.query(stored, options), claim)
-            cues, options = _split_masked(cues, options)
-            given = unwrap(validation.as_tensor("The cues", cues)).detach()
-            batch, query = self._query(state, given, options)
-            proof = certification.certify_cues(state, query, claim, given.dtype)
-        return certification.reshaped(proof, batch.lead)
+            if through is not None:
+                return self._certify_inputs(state, cues, options, claim, bounds, through)
+            if cues is not None:
+                return self._certify_cues(state, cues, options, claim, bounds)
+            queries.require_patterns(state.table)
+            layout = state.layout
+            stored = Batch(layout.cues([]).rows, (len(state.table),), layout.shape)
+            if bounds is not None:
+                claim = claim._replace(bounds=as_bounds(bounds, stored, layout.shape))
+            return self._certify_stored(state, layout.query(stored, options), claim)
 
     # What each kind of memory provides.
 
@@ -543,6 +553,38 @@ class BaseMemory(nn.Module):
                 value = self._finish_values(cues, value)
                 value = value if default is None else or_default(value, index >= 0, default)
         return [value, index, similarity]
+
+    def _certify_cues(
+        self, state: State, cues: Data, options: Options, claim: CertifyOptions, bounds: Any
+    ) -> Certificate:
+        cues, options = _split_masked(cues, options)
+        given = unwrap(validation.as_tensor("The cues", cues)).detach()
+        batch, query = self._query(state, given, options)
+        if bounds is not None:
+            claim = claim._replace(bounds=as_bounds(bounds, batch, state.layout.shape))
+        proof = certification.certify_cues(state, query, claim, given.dtype)
+        return certification.reshaped(proof, batch.lead)
+
+    def _certify_inputs(
+        self,
+        state: State,
+        inputs: Data | None,
+        options: Options,
+        claim: CertifyOptions,
+        bounds: Any,
+        through: nn.Module,
+    ) -> Certificate:
+        """The Lipschitz bound is in l2, so the features are certified in that norm."""
+        validation.one_of("norm", claim.norm, DUAL)
+        if inputs is None:
+            raise ValueError("With `through`, give the module's inputs as the cues.")
+        given = unwrap(validation.as_tensor("The inputs", inputs)).detach()
+        found = features_and_bound(through, given, compute_dtype(state.layout.dtype))
+        if bounds is not None:
+            batch = Batch(given.flatten(1), tuple(given.shape[:1]), tuple(given.shape[1:]))
+            certification.require_within_bounds(batch.rows, as_bounds(bounds, batch, batch.form))
+        proof = self._certify_cues(state, found.features, options, claim._replace(norm=2), None)
+        return certification.at_the_input(proof, found, claim.norm, given.shape[1:].numel())
 
     def _run(
         self, rule: Any, state: State, query: Query, like: list[tuple[Any, ...]], *numbers: int

@@ -4,23 +4,27 @@ A proof shows that a cue keeps its attractor. These rules extend it to what a re
 beyond that: a label, a partial cue, a limit on the distance, and a cue that has to be rounded.
 """
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_tln._utils.numerics import round_down, safe_norm, to_float64
 from torch_tln._utils.tracing import unwrap
-from torch_tln._utils.validation import one_of
+from torch_tln._utils.validation import Batch, as_tensor, one_of
 from torch_tln.certify import certificate
 from torch_tln.certify.certificate import Certificate
+from torch_tln.certify.lipschitz import BoundedFeatures
 from torch_tln.memory.labels import class_numbers
 from torch_tln.memory.layout import Query
 from torch_tln.memory.queries import lead_ratio, locate, require_recall, row_filter
 from torch_tln.memory.state import State
 from torch_tln.search.bisectors import Noise
+from torch_tln.search.metric import ROUND_OFF, stretch
 
 
 class CertifyOptions(NamedTuple):
@@ -30,6 +34,14 @@ class CertifyOptions(NamedTuple):
     norm: float
     domain: str
     keep: str
+    #: The least and the greatest value of each entry of a noisy cue, as float64 [1 or B, d].
+    bounds: tuple[Tensor, Tensor] | None = None
+
+    def for_cues(self, places: Tensor) -> "CertifyOptions":
+        if self.bounds is None:
+            return self
+        low, high = (b if len(b) == 1 else b[places.to(b.device)] for b in self.bounds)
+        return self._replace(bounds=(low, high))
 
 
 def certify_cues(
@@ -62,8 +74,60 @@ def certify_stored(
     return _prove(state, query, locate(state, query) if filtered else rows, options)
 
 
+def at_the_input(proof: Certificate, found: BoundedFeatures, norm: float, size: int) -> Certificate:
+    """Turn l2 radii [B, ...] around features into radii around their inputs of `size` entries."""
+    if proof.radius.shape[:1] != found.error.shape:
+        raise ValueError(
+            f"`through` gives features of shape {tuple(found.features.shape)}, which the memory "
+            "does not read as a batch of cues. Build the memory with the shape of one feature."
+        )
+
+    def scaled(radius: Tensor) -> Tensor:
+        in_l2 = found.input_radius(radius.movedim(0, -1)).movedim(-1, 0)
+        return round_down(to_float64(in_l2) * ((1 - ROUND_OFF) / stretch(norm, size)), radius)
+
+    return _with_radii(proof, scaled)
+
+
+def as_bounds(bounds: Any, cues: Batch, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """`(low, high)` as float64 rows [1 or B, d], widened to hold their rounding like a cue's."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), such as (0, 1), not {bounds!r}.")
+    low, high = (_bound_rows(bound, cues, shape) for bound in bounds)
+    if not (low <= high).all():
+        raise ValueError("bounds must be (low, high) with low <= high in every entry, and no NaN.")
+    dtype = cues.rows.dtype if cues.rows.is_floating_point() else low.dtype
+    return low.minimum(low.to(dtype).double()), high.maximum(high.to(dtype).double())
+
+
+def require_within_bounds(
+    cues: Tensor, bounds: tuple[Tensor, Tensor], mask: Tensor | None = None
+) -> None:
+    wide = to_float64(cues)
+    outside = (wide < bounds[0]) | (wide > bounds[1])
+    if (outside := outside if mask is None else outside & mask.to(wide.device)).any():
+        cue, entry = outside.nonzero()[0].tolist()
+        raise ValueError(
+            f"Entry {entry} of cue {cue} is {wide[cue, entry].item():.9g}, which is outside the "
+            "bounds. Clamp the cues to them, or widen them."
+        )
+
+
+def _bound_rows(bound: Any, cues: Batch, shape: tuple[int, ...]) -> Tensor:
+    device, size = to_float64(cues.rows[:0]).device, math.prod(shape)
+    tensor = unwrap(as_tensor("bounds", bound)).detach().to(device).double()
+    for lead in ((), cues.lead):
+        for form in (cues.form, shape, (size,)):
+            with suppress(RuntimeError):
+                return tensor.broadcast_to((*lead, *form)).reshape(-1, size)
+    raise ValueError(
+        f"A bound has shape {tuple(tensor.shape)}, which does not broadcast to the cues' "
+        f"{(*cues.lead, *cues.form)}. Give a number, or one for each entry."
+    )
+
+
 def check_options(state: State, query: Query, options: CertifyOptions) -> None:
-    encoder, (method, norm, domain, keep) = state.encoder, options
+    encoder, (method, norm, domain, keep, _) = state.encoder, options
     certificate.check_options(encoder.certificate if method is None else method, norm, domain)
     one_of("keep", keep, ("index", "label"))
     if keep == "label" and state.table.label_type is None and len(state.table):
@@ -82,13 +146,15 @@ def check_options(state: State, query: Query, options: CertifyOptions) -> None:
 
 def _prove(state: State, query: Query, rows: Tensor, options: CertifyOptions) -> Certificate:
     """For cues that recall `rows` [B]."""
-    cues, table, encoder, (method, norm, domain, _) = (
+    cues, table, encoder, (method, norm, domain, *_) = (
         query.cues,
         state.table,
         state.encoder,
         options,
     )
     limits = None if query.within is None else to_float64(unwrap(query.within))
+    if options.bounds is not None:
+        require_within_bounds(cues, options.bounds, query.mask)
     if len(table) == 0:  # With `within`, every cue is a stranger.
         return Certificate(torch.zeros_like(cues[:, 0]), rows, None, None, {})
     if encoder.finds_nearest:
@@ -109,7 +175,10 @@ def _nearest_radius(
 ) -> Tensor:
     """The float64 radius [B] for the nearest encoder."""
     (cues, mask, *_), table, index, norm = query, state.table, state.index, options.norm
-    allowed = row_filter(table, query)
+    allowed, noise = row_filter(table, query), Noise(norm)
+    if options.bounds is not None:
+        low, high = (bound - to_float64(cues) for bound in options.bounds)
+        noise = Noise(norm, low=low.clamp(max=0), high=high.clamp(min=0))
 
     def limited(radius: Tensor, limits: Tensor | None) -> Tensor:
         if limits is None:
@@ -119,21 +188,19 @@ def _nearest_radius(
     # Under a mask, a tie between two keys of one label recalls nothing, so the key must stay.
     if mask is not None and not mask.all():
         radius = index.radius(
-            cues, rows, Noise(norm, mask, lead_ratio(index.metric, mask)), allowed
+            cues, rows, noise._replace(mask=mask, ratio=lead_ratio(index.metric, mask)), allowed
         )
         return limited(radius.where(mask.any(1).to(radius.device), 0), limits)
     if options.keep == "index":
-        return limited(index.radius(cues, rows, Noise(norm), allowed), limits)
-    of_label = index.radius(
-        cues, rows, Noise(norm), table.with_labels(allowed, table.labels_of(rows))
-    )
+        return limited(index.radius(cues, rows, noise, allowed), limits)
+    of_label = index.radius(cues, rows, noise, table.with_labels(allowed, table.labels_of(rows)))
     if limits is None or limits.ndim == 0:
         return limited(of_label, limits)
     # Any key of the label may take the cue over, so the least limit of the label counts.
     classes = class_numbers(table.labels_of(table.all_rows()), cues.device)
     classes = classes.unique(return_inverse=True)[1].to(limits.device)
     least = limits.scatter_reduce(0, classes, limits, "amin", include_self=False)[classes]
-    of_index = limited(index.radius(cues, rows, Noise(norm), allowed), limits)
+    of_index = limited(index.radius(cues, rows, noise, allowed), limits)
     return limited(of_label, least).maximum(of_index)
 
 

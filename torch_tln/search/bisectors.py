@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_tln._utils.numerics import CHUNK, chunks, dot_error, to_float64
 from torch_tln.dynamics.polytopes import DUAL
+from torch_tln.search.box import distance_in_box
 from torch_tln.search.filter import Filter
 from torch_tln.search.metric import (
     ROUND_OFF,
@@ -30,11 +31,14 @@ class Noise(NamedTuple):
         norm: 1, 2 or infinity.
         mask: The observed entries [1 or B, d].
         ratio: With a mask, ρ [1 or B]: the own key must be at most ρ times as far as any rival.
+        low, high: If given, the least and the most [B, d] that it adds to each entry, in float64.
     """
 
     norm: float
     mask: Tensor | None = None
     ratio: Tensor | None = None
+    low: Tensor | None = None
+    high: Tensor | None = None
 
     def for_cues(self, cues: slice | Tensor) -> "Noise":
         return Noise(self.norm, *(mask_rows(part, cues) for part in self[1:]))
@@ -70,18 +74,24 @@ def _least_distance(
     q, h = metric.project(cues, noise.mask)[:, None], metric.project(own, noise.mask)
     radius = q.new_full((len(q),), torch.inf)
     cue, count = torch.arange(len(q), device=bound.device), 2 * h.shape[1]
+    if noise.low is not None and noise.high is not None:
+        scale = metric.cue_scale(cues)[:, None] * (1 - ROUND_OFF)
+        noise, count = noise._replace(low=noise.low / scale, high=noise.high / scale), 2
     while len(cue):
         least, rows = bound.topk(min(count, bound.shape[1]), largest=False)
         for part in chunks(len(cue), 4 * (rows.shape[1] + h.shape[1]) * h.shape[2]):
             at, some = cue[part].to(q.device), noise.for_cues(cue[part])
-            distances = _distances(
-                metric, q[at], h[at], metric.project(keys[rows[part]], some.mask), some
+            p, absent = (
+                metric.project(keys[rows[part]], some.mask),
+                least[part].isinf().to(q.device),
             )
-            distances.masked_fill_(least[part].isinf().to(q.device), torch.inf)
+            enough = radius[at, None].masked_fill(absent, 0)
+            distances = _distances(metric, q[at], h[at], p, some, enough)
+            distances.masked_fill_(absent, torch.inf)
             radius[at] = radius[at].minimum(distances.amin(1))
         unsure = (to_float64(least[:, -1]) < radius[cue.to(q.device)]).to(cue.device)
         cue, bound = cue[unsure], bound[unsure].scatter_(1, rows[unsure], torch.inf)
-        count = min(2 * count, 1024)
+        count = min(max(2 * count, 16), 1024)
     return radius
 
 
@@ -89,7 +99,7 @@ def _lower_bounds(
     metric: Metric, points: Tensor, cues: Tensor, own: Tensor, noise: Noise
 ) -> Tensor:
     """Finite bounds [B, M] from below on the radius against each key, for `own` keys [B, d]."""
-    (norm, mask, ratio), size, dtype = noise, cues.shape[1], cues.dtype
+    (norm, mask, ratio, *_), size, dtype = noise, cues.shape[1], cues.dtype
     safety, error = 1 + 2 * dot_error(size, dtype), 2 * metric.point_error(size, dtype)
     near = metric.lengths(cues, own[:, None], mask).to(dtype).to(cues.device) * safety + error
     near_square = near.square() + size * torch.finfo(dtype).tiny
@@ -114,11 +124,16 @@ def _lower_bounds(
     return bound
 
 
-def _distances(metric: Metric, q: Tensor, own: Tensor, rivals: Tensor, noise: Noise) -> Tensor:
-    """The radius [B, T] against each rival, for points q [B, 1, d], [B, K, d] and [B, T, d]."""
+def _distances(
+    metric: Metric, q: Tensor, own: Tensor, rivals: Tensor, noise: Noise, enough: Tensor
+) -> Tensor:
+    """The radius [B, T] against each rival, for points q [B, 1, d], [B, K, d] and [B, T, d].
+
+    No work is spent on raising a radius that has reached `enough` [B, T].
+    """
     size, gamma = own.shape[2], 2 * dot_error(own.shape[2], own.dtype)
     gaps = metric.bisector_gaps(q, own, rivals)
-    h, p = own - own[:, :1], rivals.sub_(own[:, :1])
+    h, p = own - own[:, :1], rivals - own[:, :1]
     h_square, p_square = torch.linalg.vecdot(h, h)[..., None], torch.linalg.vecdot(p, p)[:, None]
     reach = h_square.sqrt() + p_square.sqrt()
     error = 2 * metric.point_error(size, own.dtype) + underflow_length(size)
@@ -128,7 +143,20 @@ def _distances(metric: Metric, q: Tensor, own: Tensor, rivals: Tensor, noise: No
     else:
         error = (error + gamma * reach) * stretch(noise.norm, size)
         apart = torch.cdist(h, p, DUAL[noise.norm]) + error
-    distances = (gaps / apart).nan_to_num(0, 0, 0).clamp(min=0).amax(1)
+    plain = (gaps / apart).nan_to_num(0, 0, 0).clamp(min=0)
+    distances = plain.amax(1)
+    if noise.low is not None and noise.high is not None:
+        # Where points are rounded, so are the normals, and the radius is at most the cue's norm.
+        gaps = gaps - 2 * metric.point_error(size, own.dtype) * size**0.5
+        for defender in plain.argsort(1, descending=True).unbind(1):
+            gap = gaps.gather(1, defender[:, None])[:, 0]
+            cue, rival = ((distances < enough) & (gap > 0)).nonzero(as_tuple=True)
+            if len(cue) == 0:
+                continue
+            normal = rivals[cue, rival] - own[cue, defender[cue, rival]]
+            box = noise.low[cue], noise.high[cue], noise.norm
+            boxed = distance_in_box(gap[cue, rival], normal, *box).nan_to_num(0, torch.inf)
+            distances[cue, rival] = distances[cue, rival].maximum(boxed)
     if noise.mask is None or noise.ratio is None:
         return distances
     # The cues with |q - h| ≤ ρ |q - p| fill a ball (of Apollonius). Seen from h, its centre is

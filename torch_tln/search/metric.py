@@ -162,9 +162,9 @@ class Metric:
         reach = _safe_limit(limit, cues).to(offset.device).expand(len(offset))
         return self.room_in_ball(offset, reach, norm, count_observed(cues, mask))
 
-    def cue_scale(self, cues: Tensor) -> Tensor | float:
-        """The noise on cues [B, d] that one unit of a radius around their points stands for."""
-        return 1.0
+    def cue_scale(self, cues: Tensor) -> Tensor:
+        """The noise [B] on cues [B, d] that one unit of a radius around their points stands for."""
+        return torch.ones_like(to_float64(cues[:, 0]))
 
     def to_cue_radius(self, radius: Tensor, cues: Tensor, norm: float) -> Tensor:
         """Turn float64 radii [B] around the points of cues [B, d] into radii around the cues."""
