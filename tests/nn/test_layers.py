@@ -1,12 +1,15 @@
 import copy
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from safetensors.torch import load_file
 from torch import nn
 
-from tests.support import filled, noisy
+from tests.support import filled, noisy, seeds
 from torch_tln.data import digits
 from torch_tln.nn import MemoryAttention, MemoryLayer, MemoryPooling, MultiheadMemoryAttention
 
@@ -208,6 +211,51 @@ def test_pooling_ignores_padding_and_passes_a_nan_on(heads, training):
         torch.testing.assert_close(output[1], layer(members[1, ~padding[1]]))
 
 
+@every_gradient
+@pytest.mark.parametrize(
+    ("make", "call"),
+    [
+        (MemoryAttention, lambda layer, x, mask: layer(x.flip(-1), x, key_padding_mask=mask)),
+        (partial(MemoryPooling, 12), lambda layer, x, mask: layer(x, key_padding_mask=mask)),
+        (
+            partial(MemoryPooling, 12, heads=2),
+            lambda layer, x, mask: layer(x, key_padding_mask=mask),
+        ),
+        (
+            partial(MultiheadMemoryAttention, 12, 2, batch_first=True),
+            lambda layer, x, mask: layer(x, x, x, mask, is_causal=True)[0],
+        ),
+    ],
+)
+def test_the_mixture_readout_gives_in_both_modes_what_the_horizon_trains_on(
+    encoder, gradient, make, call
+):
+    layer = make(encoder=encoder, gradient=gradient, horizon=0.7, readout="mixture")
+    horizon = make(encoder=encoder, gradient="horizon", horizon=0.7)
+    horizon.load_state_dict(layer.state_dict())
+    x, mask = torch.randn(3, 5, 12, requires_grad=True), torch.rand(3, 5) < 0.3
+    expected = call(horizon, x, mask)
+    if encoder == "nearest":  # From the pseudo-inverse's large weights, the state may have settled.
+        assert not torch.allclose(call(horizon.eval(), x, mask), expected, atol=0.01)
+    torch.testing.assert_close(call(layer, x, mask), expected)
+    found = call(copy.deepcopy(layer).eval(), x, mask)
+    assert torch.equal(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(y.sum(), x) for y in (found, expected)))
+
+
+@given(seeds, st.integers(1, 30), st.sampled_from([1e-6, 1, 1e6]))
+def test_the_mixture_is_a_weighted_mean_of_the_visible_values(seed, count, scale):
+    torch.manual_seed(seed)
+    cues, keys, values = scale * torch.randn(3, 2, count, 4)
+    hidden = (torch.rand(count, count) < 0.5).fill_diagonal_(False)
+    layer = MemoryAttention(readout="mixture").eval()
+    output, weights = layer(cues, keys, values, attn_mask=hidden, return_weights=True)
+    assert weights.min() >= 0
+    assert not weights[:, hidden].any()
+    torch.testing.assert_close(weights.sum(2), torch.ones(2, count))
+    torch.testing.assert_close(output, weights @ values)
+
+
 def test_repeated_slots_leave_their_ids_unused_in_a_memory():
     layer, x = MemoryLayer(4, 6).eval(), torch.randn(200, 4)
     layer.keys.data[[2, 3]], layer.keys.data[5] = layer.keys.data[0].clone(), layer.keys.data[4]
@@ -263,6 +311,7 @@ def test_a_layer_keeps_any_leading_dimensions(encoder, lead):
     ("call", "message"),
     [
         (lambda: MemoryAttention(gradient="exact"), "gradient"),
+        (lambda: MemoryPooling(4, readout="mean"), "readout"),
         (lambda: MemoryLayer(4, 0), "slots"),
         (lambda: MemoryLayer(4, 2)(torch.ones(3)), "dim=4"),
         (lambda: MemoryLayer(4, 5, encoder="pinv")(torch.ones(4)), "independent"),

@@ -29,27 +29,34 @@ class Association:
     """
 
     def __init__(
-        self, encoder: str, gradient: str | Strategy, horizon: float, sharpness: float
+        self,
+        encoder: str,
+        gradient: str | Strategy,
+        horizon: float,
+        sharpness: float,
+        readout: str = "winner",
     ) -> None:
-        self.options = {
+        mixture = Mixture(positive("horizon", horizon))
+        readouts = {"winner": Winner(), "mixture": mixture}
+        gradients = {
+            "horizon": mixture,
+            "adjoint": Mixture(mixture.horizon, adjoint=True),
+            # A mixture has a true gradient, and needs no straight-through estimate.
+            "straight-through": mixture if readout == "mixture" else FusedStraightThrough(),
+        }
+        one_of("encoder", encoder, ENCODERS)
+        one_of("readout", readout, readouts)
+        if not isinstance(gradient, Strategy):
+            one_of("gradient", gradient, gradients)
+        self.encoder = ENCODERS[encoder](positive("sharpness", sharpness))
+        self.training = gradient if isinstance(gradient, Strategy) else gradients[gradient]
+        self.evaluation = readouts[readout]
+        self.options: dict[str, Any] = {
             "encoder": encoder,
             "gradient": gradient,
             "horizon": horizon,
-            "sharpness": sharpness,
         }
-        one_of("encoder", encoder, ENCODERS)
-        self.encoder = ENCODERS[encoder](positive("sharpness", sharpness))
-        self.evaluation: Strategy = Winner()
-        if not isinstance(gradient, Strategy):
-            gradients = {
-                "horizon": Mixture(horizon),
-                "adjoint": Mixture(horizon, adjoint=True),
-                "straight-through": FusedStraightThrough(),
-            }
-            one_of("gradient", gradient, gradients)
-            gradient = gradients[gradient]
-        positive("horizon", horizon)
-        self.training = gradient
+        self.options |= {"sharpness": sharpness, "readout": readout}
 
     def __str__(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items())

@@ -29,7 +29,7 @@ _OLD_COMPILER = torch.__version__ < "2.14"
 class MemoryAttention(nn.Module):
     """Stores `keys` for one call and recalls `cues` from them. It has no parameters.
 
-    In evaluation each cue gets exactly one value. Unlike attention, it never averages several.
+    By default each cue gets exactly one value in evaluation, where attention averages several.
 
     Args:
         encoder: `"nearest"`, or `"pinv"` for linearly independent keys.
@@ -39,6 +39,8 @@ class MemoryAttention(nn.Module):
             other layers pass a strategy of their own here, in place of a name.
         horizon: The time for which the network runs.
         sharpness: The spread of the nearest encoder's softmax logits, at any scale of the data.
+        readout: What evaluation gives. `"winner"` is one value. `"mixture"` is the weighted mean on
+            which `"horizon"` trains, and makes `"straight-through"` train as `"horizon"` does.
 
     Raises:
         ValueError: If an option has an unknown name, or a number is not positive.
@@ -58,9 +60,10 @@ class MemoryAttention(nn.Module):
         gradient: str | Strategy = "horizon",
         horizon: float = 1.0,
         sharpness: float = 2.0,
+        readout: str = "winner",
     ) -> None:
         super().__init__()
-        self.association = Association(encoder, gradient, horizon, sharpness)
+        self.association = Association(encoder, gradient, horizon, sharpness, readout)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -331,6 +334,8 @@ class MemoryPooling(nn.Module):
             the member at random, and comes to favour the nearest one.
         horizon: The time for which the network runs to give a mixture.
         sharpness: The factor on the nearest encoder's softmax logits.
+        readout: `"winner"` picks one member. `"mixture"` takes a weighted mean of the members, in
+            training and in evaluation, and draws nothing at random.
         device: The device of the parameters.
         dtype: The dtype of the parameters.
 
@@ -358,14 +363,20 @@ class MemoryPooling(nn.Module):
         gradient: str = "straight-through",
         horizon: float = 1.0,
         sharpness: float = 1.0,
+        readout: str = "winner",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         queries, width = positive_int("queries", queries), positive_int("dim", dim)
-        strategy = _specialised(encoder, gradient, RawSampling() if heads is None else Sampling())
+        sampling = RawSampling() if heads is None else Sampling()
+        strategy = _specialised(encoder, gradient, sampling) if readout == "winner" else gradient
         self.attention = MemoryAttention(
-            encoder=encoder, gradient=strategy, horizon=horizon, sharpness=sharpness
+            encoder=encoder,
+            gradient=strategy,
+            horizon=horizon,
+            sharpness=sharpness,
+            readout=readout,
         )
         if heads is not None:
             self.heads = positive_int("heads", heads)

@@ -37,6 +37,7 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
         gradient: `"straight-through"`, `"horizon"` or `"adjoint"`, as in `MemoryAttention`.
         horizon: The time for which the network runs to give a mixture.
         sharpness: The spread of the nearest encoder's softmax logits.
+        readout: `"winner"` gives each head one value, and `"mixture"` a weighted mean of them.
 
     Raises:
         ValueError: If an option has an unknown name, or a number is out of its range.
@@ -68,6 +69,7 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
         gradient: str = "straight-through",
         horizon: float = 1.0,
         sharpness: float = 4.0,
+        readout: str = "winner",
     ) -> None:
         if positive_int("embed_dim", embed_dim) % positive_int("num_heads", num_heads):
             raise ValueError(f"num_heads={num_heads} must divide embed_dim={embed_dim}.")
@@ -75,7 +77,7 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
             raise ValueError(f"dropout must be between 0 and 1, not {dropout!r}.")
         options = dropout, bias, add_bias_kv, add_zero_attn, kdim, vdim, batch_first, device, dtype
         super().__init__(embed_dim, num_heads, *options)
-        self.association = Association(encoder, gradient, horizon, sharpness)
+        self.association = Association(encoder, gradient, horizon, sharpness, readout)
         self.register_forward_pre_hook(_keep_forward)
 
     def forward(
