@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.support import dense_weight, filled, same_state, snapshot
-from torch_tln.codec import pinv
+from torch_tln.codec import factor, pinv
 from torch_tln.codec.factor import Factor
 
 KEYS = torch.randn(200, 90, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) + 1
@@ -27,6 +27,17 @@ def test_evictions_do_not_drift(batch):
         memory.store(keys)
         assert_exact(memory)
     torch.testing.assert_close(memory.encoder(memory.keys), memory.network.attractors())
+
+
+def test_a_large_batch_is_factorised_in_blocks_and_refused_as_a_whole(monkeypatch):
+    monkeypatch.setattr(factor, "BLOCK", 1)
+    memory = filled(KEYS[:40], dtype=torch.float64)
+    assert_exact(memory)
+    with pytest.raises(ValueError, match="after 75 others is linearly dependent"):
+        memory.store(torch.cat([KEYS[40:75], 2 * KEYS[50:51]]))
+    memory.store(KEYS[100:140])
+    assert len(memory) == 80
+    assert_exact(memory)
 
 
 def test_most_evictions_factorise_only_the_new_pattern(monkeypatch):

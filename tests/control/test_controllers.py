@@ -3,11 +3,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.linalg import solve_continuous_are
 from torchdiffeq import odeint
 
-from tests.support import dense_weight
-from torch_tln import CSTLN
+from tests.support import dense_weight, seeds
+from torch_tln import CSTLN, TLN
 from torch_tln.control import InferenceController, LearningController
 
 
@@ -52,6 +54,21 @@ def test_both_gains_match_scipys_riccati_solution(options):
         a = np.diag(weight @ x + 1 > 0) @ weight - eye
         expected = 5 / cost * solve_continuous_are(a, 5 * eye, 100 * eye, cost * eye)
         assert np.linalg.norm(gain - expected) < 1e-4 * np.linalg.norm(expected)
+
+
+scales = st.integers(-3, 3).map(lambda exponent: 10.0**exponent)
+
+
+@given(st.integers(1, 24), st.booleans(), scales, scales, scales, seeds)
+def test_the_algebraic_gain_matches_scipy_for_any_network_and_costs(n, chain, r, q, cost, seed):
+    torch.manual_seed(seed)
+    network = (CSTLN(n) if chain else TLN(torch.randn(n, n), 1)).double()
+    target, eye = torch.randn(1, n, dtype=torch.float64) / n, np.eye(n)
+    controller = InferenceController(strength=r, state_cost=q, control_cost=cost)
+    a = (network.cell(target).T * network.weight).numpy() - eye
+    expected = r / cost * solve_continuous_are(a, r * eye, q * eye, cost * eye)
+    gain = controller.plan(network, target).gain[0].numpy()
+    assert np.linalg.norm(gain - expected) < 1e-6 * np.linalg.norm(expected)
 
 
 def test_the_feedback_holds_the_state_near_a_target_that_is_no_equilibrium():

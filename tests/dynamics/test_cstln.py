@@ -14,6 +14,7 @@ from tests.support import (
     seeds,
 )
 from torch_tln import CSTLN
+from torch_tln.dynamics.chain import Chain, split_modes
 
 sizes = st.integers(3, 12)
 
@@ -134,3 +135,12 @@ def test_wrong_states_and_indices_are_refused():
         CSTLN(4).attractors(3)
     with pytest.raises(ValueError, match="NaN"):
         CSTLN(2).settle([0.0, float("nan")])
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 8, 9, 40])
+def test_the_split_modes_are_those_of_the_dense_weight(n):
+    weight = dense_weight(n)
+    weak, inverse = split_modes(Chain(), n, weight, 0.2)
+    expected = torch.linalg.pinv(weight, atol=0.2 * 3, hermitian=True)
+    torch.testing.assert_close(inverse, expected)
+    torch.testing.assert_close(weak @ weak.T, torch.eye(n).double() - weight @ expected)

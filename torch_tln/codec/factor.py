@@ -13,6 +13,8 @@ REMEDY = (
     'Use encoder="nearest", which holds any patterns, or forget() some to make room. '
     "consolidate() widens the radii of stored patterns, but does not lift this limit."
 )
+#: About the most multiplications in one update, so that Ctrl-C is noticed within a second.
+BLOCK = 2_000_000_000
 
 
 class Update(NamedTuple):
@@ -62,11 +64,18 @@ class Factor:
         """
         if len(patterns) == 0:
             return
+        total, size = self.count + len(patterns), patterns.shape[1]
+        _require_room(total, size)
+        if total >= self._rows.shape[1]:
+            spare = len(patterns) + self.count // 4
+            self._rows = torch.nn.functional.pad(self._rows, (0, 0, 0, spare))
+        for block in patterns.split(max(16, BLOCK // (total * size))):
+            self._append(block)
+
+    def _append(self, patterns: Tensor) -> None:
         old, new, chain = self.count, self.count + len(patterns), self.chain
         change, fresh, self._dual_squares, self._longest = self._update(patterns)
         self.count = -1  # If the update is interrupted, this marks the factor as stale.
-        if new >= self._rows.shape[1]:
-            self._rows = torch.nn.functional.pad(self._rows, (0, 0, 0, new - old + old // 4))
         basis, inverse, drive = self._rows
 
         # An old pattern's target is zero on the new neurons, so W alone gives their drive.
@@ -100,11 +109,7 @@ class Factor:
         Orthogonalises twice, and refuses patterns that the recall's precision cannot tell apart.
         """
         added, size = patterns.shape
-        if self.count + added > size:
-            raise ValueError(
-                f"{self.count + added} patterns of {size} entries are linearly dependent, and the "
-                f"pseudo-inverse encoder needs independent ones. {REMEDY}"
-            )
+        _require_room(self.count + added, size)
         p, (basis, inverse, _) = to_float64(patterns), self._rows[:, : self.count]
         inside = p @ basis.T
         fresh, triangle = torch.linalg.qr(torch.addmm(p, inside, basis, alpha=-1).T)
@@ -135,6 +140,14 @@ class Factor:
                 f"that round-off in {patterns.dtype} would confuse them. {REMEDY}"
             )
         return Update(change, fresh.T, squares, longest)
+
+
+def _require_room(count: int, size: int) -> None:
+    if count > size:
+        raise ValueError(
+            f"{count} patterns of {size} entries are linearly dependent, and the pseudo-inverse "
+            f"encoder needs independent ones. {REMEDY}"
+        )
 
 
 class SlidingWindow:

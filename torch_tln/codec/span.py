@@ -1,5 +1,7 @@
 """The span of the keys: the coordinates of training, and the completion of masked cues."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -33,7 +35,9 @@ class Span:
         rank = min(len(p) - 1, int((lengths > NEGLIGIBLE * lengths[0]).sum()))
         self._basis, self.modes, lengths = basis[:, :rank], modes[:rank].T, lengths[:rank]
         points = self.modes * lengths
-        distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+        exact = partial(torch.cdist, compute_mode="donot_use_mm_for_euclid_dist")
+        # This mode is slow, so it goes in parts, between which Ctrl-C can stop it.
+        distances = torch.cat([exact(part, points) for part in points.split(256)])
         limit = distances.clone().fill_diagonal_(torch.inf).amin(1) / 2
         self.unit = limit.median()
         self.points, self.lengths = points / self.unit, lengths / self.unit

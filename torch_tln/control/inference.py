@@ -21,6 +21,8 @@ MAX_NEURONS = {"algebraic": 512, "dynamic": 64}
 WARM_UP = 24
 #: A neuron's D starts to rise above this drive, and does so at full speed a thousandth later.
 ON, SWITCH = 1e-6, 1e3
+#: The limit of Newton's iteration for the algebraic gain, which usually takes fewer than ten.
+MAX_ITERATIONS = 100
 
 
 class Auxiliary(NamedTuple):
@@ -126,6 +128,7 @@ class InferenceController(nn.Module):
 
         Raises:
             ValueError: If the network is too large for this kind of gain.
+            RuntimeError: If the gain does not converge.
         """
         self.require_size(network.n)
         if self.gain == "algebraic":
@@ -157,15 +160,32 @@ class InferenceController(nn.Module):
 
     def _riccati(self, network: Network, target: Tensor) -> Tensor:
         """K = R⁻¹ Bᵀ P. It depends on the target's cell alone, so each cell is solved once."""
-        from scipy.linalg import solve_continuous_are
-
         cells, which = network.cell(target).cpu().unique(dim=0, return_inverse=True)
-        b, q, r = (
-            np.eye(network.n) * x for x in (self.strength, self.state_cost, self.control_cost)
-        )
         plants = jacobian(network.weight.detach().cpu().double(), cells).numpy()
-        p = torch.from_numpy(np.stack([solve_continuous_are(a, b, q, r) for a in plants]))
-        return to_compute_dtype(self.strength / self.control_cost * p, target)[which]
+        # With B, Q and R multiples of the identity, K is this multiple of the X below.
+        scale = math.sqrt(self.state_cost / self.control_cost)
+        x = np.stack([_solve_riccati(a, self.strength * scale) for a in plants])
+        return to_compute_dtype(scale * torch.from_numpy(x), target)[which]
+
+
+def _solve_riccati(a: np.ndarray, w: float) -> np.ndarray:
+    """The stabilising X with AᵀX + X A - w X² + w I = 0, by Roberts's matrix sign function.
+
+    The columns of [I; X] span the stable subspace of the Hamiltonian matrix, on which its sign is
+    -1. Newton's iteration finds that sign. SciPy's solver is one LAPACK call, which takes many
+    seconds on the largest networks and cannot be interrupted.
+    """
+    n, identity = len(a), np.eye(len(a))
+    sign = np.block([[a, -w * identity], [-w * identity, -a.T]])
+    for _ in range(MAX_ITERATIONS):
+        inverse = np.linalg.inv(sign)
+        scale = math.sqrt(np.linalg.norm(inverse) / np.linalg.norm(sign))
+        previous, sign = sign, (scale * sign + inverse / scale) / 2
+        # Convergence is quadratic, so the error is about the square of this change.
+        if np.linalg.norm(sign - previous) <= 1e-7 * np.linalg.norm(sign):
+            stable = sign + np.eye(2 * n)
+            return -np.linalg.lstsq(stable[:, n:], stable[:, :n], rcond=None)[0]
+    raise RuntimeError("The Riccati equation did not converge. Raise strength or state_cost.")
 
 
 def warm_up(controller: InferenceController) -> float:

@@ -178,6 +178,23 @@ def split_modes(chain: Chain, n: int, like: Tensor, floor: float) -> tuple[Tenso
 
     A drive y = W x + θ that has a part along a weak mode comes from no state x of modest size.
     """
-    values, modes = torch.linalg.eigh(chain.couple(torch.diag(like.new_ones(n))))
+    values, modes = _mirrored_eigh(chain.couple(torch.diag(like.new_ones(n))))
     weak = values.abs() < floor * (1 + chain.delta)
     return modes[:, weak], modes[:, ~weak] / values[~weak] @ modes[:, ~weak].T
+
+
+def _mirrored_eigh(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Unsorted eigenvalues and modes of a symmetric matrix that reversing the neurons leaves as is.
+
+    Each mode is even or odd under that reversal, which leaves two problems of half the size.
+    """
+    n, half = len(weight), len(weight) // 2
+    scale = weight.new_ones(n - half, 1)
+    scale[half:] = math.sqrt(0.5)  # A middle neuron is its own mirror image, and counts twice.
+    even_values, even = torch.linalg.eigh(
+        (weight + weight.flip(1))[: n - half, : n - half] * scale * scale.T
+    )
+    odd_values, odd = torch.linalg.eigh((weight - weight.flip(1))[:half, :half])
+    even, odd = pad(even * scale, (0, 0, 0, half)), pad(odd, (0, 0, 0, n - half))
+    modes = torch.cat([even + even.flip(0), odd - odd.flip(0)], 1) / math.sqrt(2)
+    return torch.cat([even_values, odd_values]), modes
