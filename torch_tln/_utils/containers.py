@@ -4,6 +4,7 @@ A data frame is [rows, columns], and a column of vectors is [rows, d]. A missing
 `pandas.NA` or a null) becomes NaN. Whatever has no single meaning as numbers is refused.
 """
 
+import itertools
 import numbers
 from collections.abc import Iterator, Mapping, Sized
 from types import SimpleNamespace
@@ -116,10 +117,14 @@ def _from_columns(name: str, columns: list[tuple[Any, Any]]) -> np.ndarray:
 def _from_items(name: str, items: list[Any] | tuple[Any, ...]) -> np.ndarray:
     """Stack the items of a list, or of a column of Python objects."""
     if _are_scalars(items):
-        array = np.asarray(items)
-        if array.dtype.kind not in NUMERIC:
+        try:
+            array = np.asarray(items)
+        except ValueError:  # The lists are uneven, and the code below says where.
+            pass
+        else:
+            if array.dtype.kind in NUMERIC:
+                return array
             _refuse(name, "it holds durations, or integers beyond 64 bits. Convert them to floats.")
-        return array
     arrays = [_from_item(name, item) for item in items]
     for row, array in enumerate(arrays):
         if array.shape != arrays[0].shape:
@@ -147,7 +152,10 @@ def _stack(arrays: list[np.ndarray], axis: int) -> np.ndarray:
 
 
 def _are_scalars(items: list[Any] | tuple[Any, ...]) -> bool:
-    return all(issubclass(kind, SCALARS) for kind in set(map(type, items)))
+    """Whether nested lists hold plain numbers alone. It makes no Python call per entry."""
+    while (kinds := set(map(type, items))) and kinds <= {list, tuple}:
+        items = list(itertools.chain.from_iterable(items))
+    return all(issubclass(kind, SCALARS) for kind in kinds)
 
 
 def _is_missing(item: Any) -> bool:
@@ -184,8 +192,9 @@ def _refuse_misread(name: str, data: Any) -> None:
 
 def _refuse_strings(name: str) -> NoReturn:
     raise ValueError(
-        f"{name} must be numbers, not strings. Embed text before storing it; to attach a "
-        "string to each pattern, use store(patterns, labels=...) and classify(cues)."
+        f"{name} must be numbers, not strings. Convert numbers that were read as text. Embed text "
+        "before storing it; to attach a string to each pattern, use store(patterns, labels=...) "
+        "and classify(cues)."
     )
 
 
