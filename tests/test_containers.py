@@ -213,3 +213,11 @@ def test_nothing_keeps_the_callers_array(encoder):
     weight[:], state[:] = 7, 7
     assert network.weight.tolist() == memory.keys.tolist() == torch.eye(3).tolist()
     assert network.bias.tolist() == checked.tolist() == [1, 1, 1]
+
+
+def test_the_mask_of_a_masked_cue_is_honoured():
+    memory = filled(torch.tensor([[1.0, 1, 1, 9], [0, 0, 0, 0]]), encoder="nearest")
+    cue = np.ma.masked_array([1.0, 1, 1, 0], [0, 0, 0, 1])
+    assert (memory.recall(cue.data).index, memory.recall(cue).index) == (1, 0)
+    with pytest.raises(ValueError, match="masked entries"):
+        memory.store(cue)

@@ -77,7 +77,7 @@ def test_later_calls_give_what_the_first_gave(images, encoder, value_shape):
     cues = torch.cat([noisy(memory.keys, 1.0, 20), torch.zeros(1, 28, 28)])
     first = memory.recall(cues).value
     assert all(torch.equal(memory(cues), first) for _ in range(6))
-    assert memory._usual_recall(cues) is not None
+    assert memory._plain_forward(cues) is not None
     with torch.autocast("cpu"):
         assert torch.equal(memory(cues), first)
     assert memory(cues[:0]).shape == first[:0].shape
@@ -220,7 +220,7 @@ def test_matching_scales_get_no_warning_and_are_soon_not_looked_at(images, monke
         for cues in (noisy(images[:20], 3.0), 0 * images[:2], 1 - images[0], images[:0]):
             memory(scale * cues)
     filled(255 * images[:20], encoder="nearest", metric="cosine")(images[:20])
-    monkeypatch.setattr("torch_tln.storage.scales._brightness", None)
+    monkeypatch.setattr("torch_tln.memory.layout._brightness", None)
     assert torch.equal(memory(255 * images[:20]), memory.keys)
 
 

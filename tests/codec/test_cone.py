@@ -269,9 +269,9 @@ class TestChanges:
         assert same_state(snapshot(memory), snapshot(fifty))
 
     def test_only_a_long_training_shows_a_bar(self, images, monkeypatch, capsys):
-        monkeypatch.setattr(cone, "PATIENCE", 1e3)
+        monkeypatch.setattr(cone, "PROGRESS_DELAY", 1e3)
         memory = trained(images[:4])
-        monkeypatch.setattr(cone, "PATIENCE", 0)
+        monkeypatch.setattr(cone, "PROGRESS_DELAY", 0)
         memory.consolidate(progress=False)
         assert not capsys.readouterr().err
         memory.store(images[4])

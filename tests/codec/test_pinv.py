@@ -12,7 +12,7 @@ def test_any_split_into_batches_gives_the_pseudo_inverse(sizes, seed):
     torch.manual_seed(seed)
     keys = torch.randn(sum(sizes), 60).double() + 1
     memory, whole = AssociativeMemory(60, dtype=torch.float64), filled(keys, dtype=torch.float64)
-    memory._warned = True
+    memory._warned.add("fragile")
     for batch in keys.split(sizes):
         memory.store(batch)
         # No store moves an earlier pattern's target.
