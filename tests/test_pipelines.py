@@ -166,7 +166,11 @@ def test_recall_needs_no_float64_where_there_is_none(images, encoder, monkeypatc
     assert torch.float64 not in dtypes | {buffer.dtype for buffer in memory.buffers()}
 
 
-def test_importing_loads_no_heavy_library():
+def test_importing_loads_no_heavy_library_and_adds_no_hook():
     heavy = {"cvxpy", "lightning", "matplotlib", "scipy", "torch._dynamo", "torchdiffeq"}
-    code = f"import sys, torch_tln; print(sorted({heavy} & set(sys.modules)))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+    code = f"""
+import sys, torch, torch_tln
+hooks = [v for k, v in vars(torch.nn.modules.module).items() if k.startswith("_global_") and v]
+print(sorted({heavy | {"numba", "triton"}} & set(sys.modules)), hooks)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[] []"

@@ -3,14 +3,17 @@
 import copy
 import math
 import os
+import pickle
 import random
 import time
 import warnings
+from contextlib import nullcontext
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+from safetensors import SafetensorError
 from torch import nn
 
 from tests.support import filled, in_processes, join_group, same_state
@@ -51,6 +54,7 @@ def play(seed, group, folder):
         "metric": rng.choice(["l2", "l2", "cosine"]),
         "capacity": rng.choice([None, 1, 7]),
         "dtype": rng.choice([torch.float32, torch.float32, torch.bfloat16]),
+        "duplicates": rng.choice(["merge", "merge", "keep", "replace"]),
     }
     name = rng.choice([None, int, str])
     sharded = ShardedMemory(SIZE, group=group, **options)
@@ -80,10 +84,15 @@ def play(seed, group, folder):
             ids, own = shares(whole.ids.tolist(), 3)
             whole.forget(ids)
             sharded.forget(ids[own])
-        elif action == "update" and (name or options["value_shape"]):
+        elif action == "update":
             ids, own = shares(whole.ids.tolist(), 2)
-            whole.update(ids, **attached(ids))
-            sharded.update(ids[own], **attached(ids[own]))
+            keys = pool[[rng.randrange(len(pool)) for _ in ids]]
+            keys = None if (name or options["value_shape"]) and rng.random() < 0.5 else keys
+            expected = outcome(whole.update, ids, keys=keys, **attached(ids))
+            keys = keys if keys is None else keys[own]
+            assert_same(
+                outcome(sharded.update, ids[own], keys=keys, **attached(ids[own])), expected
+            )
         elif action == "reload":
             sharded.save(folder / f"{size}-{seed}")
             plain = AssociativeMemory.load(folder / f"{size}-{seed}", sync=False)
@@ -109,6 +118,11 @@ def compare(sharded, whole, pool, rng, stored):
     reach = 0.1 if whole.metric == "cosine" else 4.0
     each = 2 * reach * torch.rand(len(whole), generator=generator)
     asked = {"mask": mask, "within": rng.choice([None, reach, each] if len(whole) else [reach])}
+    stored_ids = whole.ids.tolist()
+    asked["among"] = rng.choice([None, None, rng.sample(stored_ids, len(whole) // 2)])
+    count = len(whole) if stored else len(cues)
+    excluded = rng.choice([None, None, rng.choices([-1, *stored_ids], k=count)])
+    asked["exclude"] = None if stored else excluded
     k, labelled = rng.randint(1, 9), whole.labels is not None
     claim = {
         "norm": rng.choice([1, 2, math.inf]),
@@ -119,13 +133,16 @@ def compare(sharded, whole, pool, rng, stored):
         lambda m: m.recall(cues, **asked),
         lambda m: m(cues, **asked, default=-1.0),
         lambda m: m.classify(cues, **asked) if labelled else None,
-        lambda m: m.search(cues, k, mask=mask),
+        lambda m: m.classify(cues, k=k, **asked) if labelled else None,
+        lambda m: m.find(whole.labels[:1]) if labelled else None,
+        lambda m: m.search(cues, k, **asked),
         lambda m: m.lookup(ids),
     ]
     for ask in questions:
         assert_same(ask(sharded), ask(whole))
     if stored and mask is not None:
         asked["mask"] = mask[-1] if mask.ndim == 2 and len(mask) else None
+    asked["exclude"], claim["bounds"] = excluded, rng.choice([None, (-1e19, 1e19)])
     found, expected = (
         m.certify(None if stored else cues, **asked, **claim) for m in (sharded, whole)
     )
@@ -187,6 +204,25 @@ def bad_input_on_one_rank_raises_on_all(rank, folder):
         ShardedMemory.load(folder / ("missing" if bad else "three"))
 
 
+def any_error_on_one_rank_raises_on_all_at_once(rank, folder):
+    memory, start = ShardedMemory(3), time.monotonic()
+    memory.store(torch.eye(3)[rank])
+    memory.save(folder / "errors")
+    for target, name, error, expected, call in [
+        (files, "save_file", SafetensorError("No space"), OSError, "save"),
+        (files, "save_file", KeyError("odd"), RuntimeError, "save"),
+        (memory._state.local.index, "search", MemoryError("full"), RuntimeError, "recall"),
+        (memory._state.local.index, "follow", MemoryError("full"), RuntimeError, "store"),
+    ]:
+        failing = mock.patch.object(target, name, side_effect=error) if rank == 1 else nullcontext()
+        with failing, pytest.raises(expected, match="On rank 1"):
+            getattr(memory, call)(folder / "errors" if call == "save" else [1, 1, rank])
+        assert (memory.ids.tolist(), len(memory.local_ids)) == ([0, 1, 2], 1)
+    assert len(ShardedMemory.load(folder / "errors")) == 3
+    assert time.monotonic() - start < 60
+    assert pickle.loads(pickle.dumps(memory)).store([1, 1, rank]) == 3 + rank
+
+
 def a_rank_dies_while_saving(rank, folder):
     memory = ShardedMemory.load(folder / "three")
     memory.forget(range(1000 * rank, 1000 * rank + 500))
@@ -216,6 +252,7 @@ def run(rank, folder):
     if rank:
         a_save_opens_on_fewer_ranks(rank, folder, groups[1])
     bad_input_on_one_rank_raises_on_all(rank, folder)
+    any_error_on_one_rank_raises_on_all_at_once(rank, folder)
     a_rank_dies_while_saving(rank, folder)
     (folder / f"finished-{rank}").touch()
     os._exit(0)  # The group cannot be closed in good order without its third rank.

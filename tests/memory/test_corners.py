@@ -24,7 +24,10 @@ def test_a_key_that_is_blank_on_the_observed_entries_gets_no_false_radius(size):
 
 @pytest.mark.parametrize("observed", [80, 79, 40])
 def test_a_huge_entry_does_not_hide_the_others_under_a_mask(observed):
-    memory, mask = nearest(torch.eye(80)[:2] * torch.tensor([[0], [1]])), torch.arange(80) < observed
+    memory, mask = (
+        nearest(torch.eye(80)[:2] * torch.tensor([[0], [1]])),
+        torch.arange(80) < observed,
+    )
     cue = torch.tensor([1e8, 0.75, *[0] * 78])
     assert memory.recall(cue, mask=mask).index == memory.recall(cue).index == 1
     assert memory.search(cue, 2, mask=mask).index.tolist() == [1, 0]

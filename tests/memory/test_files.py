@@ -1,8 +1,12 @@
 import json
+import os
+import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
+from safetensors import SafetensorError
 from safetensors.torch import save_file
 
 from tests.support import filled, same_state, snapshot
@@ -59,6 +63,86 @@ def test_version_2_still_opens(kind, options, labels):
         assert (memory.labels.tolist() if kind == "numbers" else memory.labels) == labels
         assert (memory.certify().radius.min() > 1.5) == (kind != "numbers")
         assert memory.store(KEYS[1], [11], labels=labels and labels[0]) == 4
+
+
+@pytest.mark.parametrize(
+    ("duplicates", "encoder", "ids"), [("keep", "nearest", [0, 2, 3]), ("replace", "pinv", [2, 3])]
+)
+def test_version_3_still_opens(duplicates, encoder, ids):
+    """Its id 3 has the key of id 0."""
+    state = torch.load(FIXTURES / f"v3-{duplicates}.pt", weights_only=True)
+    options = {"value_shape": 1, "capacity": 4, "encoder": encoder, "duplicates": duplicates}
+    memories = [AssociativeMemory((2, 3), **options)]
+    memories[0].load_state_dict(state)
+    memories.append(AssociativeMemory.load(FIXTURES / f"v3-{duplicates}.safetensors"))
+    assert all(same_state(memory.state_dict(), state) for memory in memories)
+    if duplicates == "keep":
+        memories += [k.load(FIXTURES / "v3-sharded") for k in (AssociativeMemory, ShardedMemory)]
+    for memory in memories:
+        assert (memory.ids.tolist(), memory.labels) == (ids, ["a", "a", "c"][-len(ids) :])
+        assert memory(KEYS[[0, 2]] + 0.05).tolist() == [[10 if 0 in ids else 13], [12]]
+        assert memory.store(KEYS[2], [14], labels="d") == 4
+        assert len(memory) == len(ids) + (duplicates == "keep")
+
+
+def test_an_older_state_loads_into_a_memory_that_keeps_duplicates_but_not_the_reverse():
+    merging, keeping = (filled(KEYS, encoder="nearest", duplicates=d) for d in ("merge", "keep"))
+    keeping.load_state_dict(merging.state_dict())
+    assert keeping.store(KEYS[0]) == 4
+    with pytest.raises(RuntimeError, match='duplicates="keep"'):
+        merging.load_state_dict(keeping.state_dict())
+
+
+@pytest.mark.parametrize("kind", [AssociativeMemory, ShardedMemory])
+def test_a_loaded_memory_does_not_depend_on_its_file(kind, tmp_path):
+    keys = torch.randn(50, 100)
+    filled(keys, encoder="nearest").save(tmp_path / "m")
+    filled(-keys, encoder="nearest").save(tmp_path / "other")
+    memory = kind.load(tmp_path / "m")
+    with (tmp_path / "m").open("rb+") as file:
+        file.write((tmp_path / "other").read_bytes())
+    assert torch.equal(memory.lookup(memory.ids).key, keys)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow only Unicode names")
+@pytest.mark.parametrize("count", [0, 4])
+def test_a_folders_name_need_not_be_utf_8(count, tmp_path):
+    (folder := tmp_path / os.fsdecode(b"caf\xe9")).mkdir()
+    sharded = ShardedMemory(6)
+    sharded.store(KEYS[:count])
+    for name, memory in ("plain", filled(KEYS[:count])), ("sharded", sharded):
+        memory.save(folder / name)
+        assert torch.equal(AssociativeMemory.load(folder / name).keys, KEYS[:count].float())
+    (folder / "plain").write_bytes(b"short")
+    with pytest.raises(ValueError, match="truncated"):
+        AssociativeMemory.load(folder / "plain")
+
+
+def test_saving_needs_no_chmod_and_reports_a_full_disk_as_such(tmp_path, monkeypatch):
+    monkeypatch.setattr(Path, "chmod", mock.Mock(side_effect=PermissionError))
+    filled(KEYS).save(tmp_path / "m")
+    full = SafetensorError("I/O error: No space left on device (os error 28)")
+    monkeypatch.setattr(files, "save_file", mock.Mock(side_effect=full))
+    with pytest.raises(OSError, match="No space"):
+        filled(KEYS[:1]).save(tmp_path / "m")
+    assert len(AssociativeMemory.load(tmp_path / "m")) == 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the descriptors in /proc")
+def test_a_sharded_save_reaches_the_disk_before_the_last_one_is_deleted(tmp_path, monkeypatch):
+    memory, events = ShardedMemory(6), []
+    memory.store(KEYS)
+    memory.save(tmp_path)
+    (old,) = tmp_path.glob("*/")
+    monkeypatch.setattr(
+        os, "fsync", lambda fd: events.append(Path(f"/proc/self/fd/{fd}").resolve())
+    )
+    monkeypatch.setattr(os, "replace", lambda a, b: events.append(b.name) or a.rename(b))
+    monkeypatch.setattr(files.shutil, "rmtree", lambda *_, **__: events.append("delete"))
+    memory.save(tmp_path)
+    (new,) = set(tmp_path.glob("*/")) - {old}
+    steps = [event for event in events if not str(event).endswith(".tmp")]
+    assert steps == [tmp_path, "0-0.safetensors", new, files.INDEX, tmp_path, "delete"]
 
 
 def test_every_version_has_fixtures():

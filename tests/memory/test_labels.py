@@ -126,3 +126,58 @@ def test_the_closed_loop_learns_labels():
     loop = ClosedLoop(filled(KEYS[:1], labels="a"), trigger=trigger)
     assert loop.learn(KEYS[[1, 0]], labels=["b", "a"]).index.tolist() == [1, 0]
     assert loop.memory.labels == ["a", "b"]
+
+
+@either_kind
+def test_labels_compare_with_one_label_entry_by_entry(labels):
+    memory = filled(KEYS[:4], labels=labels)
+    same = [label == labels[3] for label in labels]
+    for found in (memory.labels, memory.classify(KEYS[:4]), memory.lookup(memory.ids).label):
+        assert (found == labels[3]).tolist() == same
+        assert (found[1:] != labels[3]).tolist() == [not equal for equal in same[1:]]
+    assert (memory.classify(KEYS[:4].view(2, 2, 24)) == labels[3]).tolist() == [same[:2], same[2:]]
+    assert (memory.labels == labels[2]).tolist() == [False, False, True, False]
+    memory.forget(memory.ids[memory.labels != labels[3]])
+    assert listed(memory.labels) == [labels[3]] * 2
+
+
+def test_string_labels_are_still_a_list(tmp_path):
+    labels = filled(KEYS[:4], labels=NAMES).labels
+    assert isinstance(labels, list)
+    assert (labels == NAMES, NAMES == labels, labels != NAMES) == (True, True, False)  # noqa: SIM300
+    assert json.loads(json.dumps(labels)) == NAMES
+    torch.save({"labels": labels}, tmp_path / "labels")
+    assert type(torch.load(tmp_path / "labels", weights_only=True)["labels"]) is list
+
+
+@either_kind
+def test_find_gives_the_ids_of_any_of_the_labels(labels):
+    memory = filled(KEYS[:4], labels=labels)
+    assert memory.find(labels[2]).tolist() == [2]
+    for container in (list, set, lambda some: np.array(some, dtype=object)):
+        assert memory.find(container(labels[:2])).tolist() == [0, 1, 3]
+    assert memory.find([]).tolist() == memory.find(labels[3] * 3).tolist() == []
+    assert AssociativeMemory(3).find(labels[0]).dtype == torch.long
+    with pytest.raises(ValueError, match="such labels too"):
+        memory.find("-7" if labels is NUMBERS else 0)
+    with pytest.raises(ValueError, match="no labels"):
+        filled(KEYS).find(labels[0])
+
+
+@pytest.mark.parametrize("ids", ["b", ["b"], {"b"}, np.array(["b"])])
+def test_a_label_in_place_of_an_id_points_to_find(ids):
+    memory = filled(KEYS[:2], labels=["a", "b"])
+    for call in (memory.forget, memory.lookup, lambda ids: memory.search(KEYS, 1, among=ids)):
+        with pytest.raises(ValueError, match=r"find\(label\)"):
+            call(ids)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_stranger_that_looks_like_the_class_minus_one_is_warned_of():
+    memory = filled(KEYS[:2], labels=[-1, 1])
+    assert memory.classify(KEYS[:2], within=1).tolist() == [-1, 1]
+    assert memory.classify(KEYS[:3], within=1, default=0).tolist() == [-1, 1, 0]
+    with pytest.warns(UserWarning, match="`default`"):
+        memory.classify(KEYS[:3], within=1)
+    memory.forget(0)
+    assert memory.classify(KEYS[:3], within=1).tolist() == [-1, 1, -1]

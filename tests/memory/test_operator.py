@@ -84,14 +84,18 @@ class Everything(nn.Module):
         return (
             memory(cues, mask=mask, within=0.7, default=cues),
             label,
+            memory.classify(cues, k=3, among=[0, 2, 3, 4], exclude=near.index[:, 0]),
+            memory(cues, among=[2, 3], exclude=near.index[:, 1]),
+            *memory.search(cues, 2, within=0.7, exclude=near.index[:, 2]),
             *near,
             *memory.lookup(near.index),
         )
 
 
 def questions(metric, count):
-    keys = torch.randn(6, 90)
-    memory = filled(keys, encoder="nearest", metric=metric, labels=range(10, 16))
+    keys = torch.randn(9, 90)
+    memory = filled(keys, encoder="nearest", metric=metric, labels=10 + torch.arange(9) % 2)
+    memory.forget(1)
     cues = torch.cat([noisy(keys, 0.02, count), torch.randn(5, 90)])
     return Everything(memory).eval(), cues, torch.rand_like(cues) < torch.rand(len(cues), 1)
 
@@ -144,3 +148,22 @@ def test_an_exported_graph_takes_a_mask_and_answers_every_question(metric):
     expected = model(cues, mask)
     assert 0 < (expected[1] == 9).sum() < len(cues)
     torch.testing.assert_close(program.module()(cues, mask), expected)
+
+
+def test_the_compiled_gradient_leaves_out_the_same_keys_as_the_eager_one():
+    memory = filled(torch.randn(20, 4), encoder="nearest")
+    memory.forget(7)
+    cues, options = noisy(memory.keys[:4], 0.1).requires_grad_(), {"among": list(range(6))}
+    options["exclude"] = torch.arange(4)
+    compiled = torch.compile(memory, backend="aot_eager", fullgraph=True)
+    gradients = [torch.autograd.grad(m(cues, **options).sum(), cues)[0] for m in (memory, compiled)]
+    torch.testing.assert_close(*gradients)
+    smaller = filled(memory.keys[:6], encoder="nearest")
+    (expected,) = torch.autograd.grad(smaller(cues, exclude=[0, 1, 2, 3]).sum(), cues)
+    torch.testing.assert_close(gradients[0], expected)
+    assert not torch.allclose(expected, torch.autograd.grad(smaller(cues).sum(), cues)[0])
+
+
+@pytest.mark.parametrize("name", ["recall", "recall_backward", "query"])
+def test_no_cuda_graph_may_capture_an_operator(name):
+    assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.torch_tln, name).default.tags

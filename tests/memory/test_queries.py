@@ -4,6 +4,7 @@ import copy
 import itertools
 
 import faiss
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -211,3 +212,56 @@ def test_update_changes_values_and_labels_and_nothing_else(encoder, tmp_path):
     assert same_state(snapshot(memory), before)
     with pytest.raises(ValueError, match="value_shape=None"):
         filled(keys).update(0, values=keys[1])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"among": [0, 7]}, "id 7"),
+        ({"among": [True, False, True]}, r"memory.ids\[mask\]"),
+        ({"exclude": [0, 1]}, "one id for each cue"),
+        ({"exclude": [0, 1, 7]}, "id 7"),
+    ],
+)
+def test_a_bad_filter_is_named(options, message):
+    memory = nearest(torch.eye(3))
+    for call in (memory, memory.certify, lambda cues, **given: memory.search(cues, 1, **given)):
+        with pytest.raises(ValueError, match=message):
+            call(torch.eye(3), **options)
+
+
+def test_other_encoders_take_a_filter_and_a_vote_only_through_search():
+    memory, cues = filled(torch.eye(3), labels=[4, 5, 5]), torch.eye(3)
+    assert memory.search(cues, 1, among=[1, 2], exclude=1).index.tolist() == [[2]] * 3
+    assert memory.classify(cues, k=3).tolist() == [5] * 3
+    for call in (memory, memory.recall, memory.classify, memory.certify):
+        with pytest.raises(ValueError, match='only with encoder="nearest"'):
+            call(cues, among=[1, 2])
+
+
+def test_a_filter_that_is_used_again_sees_changes_to_the_memory_and_to_itself():
+    keys, among = torch.randn(40, 3), torch.tensor([5, 9, 30])
+    memory = nearest(keys)
+    assert memory.search(keys[9], 1, among=among).index == 9
+    memory.update(5, keys=keys[9] + 1e-3)
+    among[1] = 2
+    assert memory.search(keys[9], 1, among=among).index == 5
+
+
+def test_a_filter_works_under_vmap():
+    memory, cues = nearest(torch.randn(9, 4)), torch.randn(5, 4)
+    best = memory.recall(cues).index
+    mapped = torch.func.vmap(
+        lambda cue, id_: memory.recall(cue, exclude=id_, among=[0, 1, 2]).index
+    )
+    assert torch.equal(mapped(cues, best), memory.recall(cues, exclude=best, among=[0, 1, 2]).index)
+
+
+def test_the_mask_of_a_masked_array_is_honoured():
+    memory = nearest(torch.tensor([[0.0, 0, 0], [1, 1, 9]]), labels=[4, 5])
+    cues = np.ma.masked_invalid([[1, 1, np.nan], [0, 0.1, 0]])
+    assert memory.classify(cues).tolist() == [5, 4]
+    assert memory.search(cues, 1).distance[0] == 0
+    assert memory.certify(cues).radius[0] == pytest.approx(0.5**0.5)
+    with pytest.raises(ValueError, match="masked array, and there is a `mask` too"):
+        memory(cues, mask=[1, 1, 1])

@@ -105,6 +105,15 @@ def labels_and_updates_reach_every_rank(rank, folder):
         memory.forget([])
 
 
+def equal_keys_and_new_keys_reach_every_rank(rank, folder):
+    memory = AssociativeMemory(2, encoder="nearest", duplicates="keep")
+    assert memory.store([[1, 2], [1, 2]], labels=rank).tolist() == [2 * rank, 2 * rank + 1]
+    memory.update(rank, keys=[5, rank])
+    memory.forget(memory.find(1)[rank])
+    assert memory.keys.tolist() == [[5, 0], [5, 1]]
+    assert same_state(*everyones(memory.state_dict()))
+
+
 def each_rank_learns_its_own_patterns(rank, folder):
     trigger = Trigger(duration=6, tau_latch=2.5, tau_rise=0.5, tau_decay=0.5)
     loop, patterns = ClosedLoop(AssociativeMemory(32), trigger=trigger), torch.randn(1 + rank, 32)
@@ -154,6 +163,7 @@ CASES = [
     ranks_that_differ_are_noticed,
     equal_memories_pass_whatever_their_history,
     labels_and_updates_reach_every_rank,
+    equal_keys_and_new_keys_reach_every_rank,
     each_rank_learns_its_own_patterns,
     fsdp_trains_in_bfloat16_and_its_checkpoint_loads,
     ddp_and_fsdp_keep_the_slots_equal,

@@ -265,7 +265,7 @@ class ShardedMemory(BaseMemory):
         totals = state.table.counts, state.table.next_id, state.table.label_type
         kept = {name: part for name, part in attributes.items() if name != "_state"}
         return {
-            "state_dict": entries,
+            "state_dict": state_dict.keep_alive(entries),
             "totals": totals,
             "group": state.peers.group,
             "attributes": kept,

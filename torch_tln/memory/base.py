@@ -129,7 +129,7 @@ class BaseMemory(nn.Module):
         def prepare() -> Rows:
             batch, rows = self._state.layout.rows(patterns, values, labels)
             leads.append(batch.lead)
-            self._check_scale("the new ones", patterns, rows.keys)
+            self._check_scale(self._state, "the new ones", patterns, rows.keys)
             return rows
 
         with detached_mode(self.device):
@@ -505,7 +505,7 @@ class BaseMemory(nn.Module):
         """The last step of `forward` before its `default`."""
         return values
 
-    def _check_scale(self, name: str, data: object, rows: Tensor) -> None:
+    def _check_scale(self, state: Any, name: str, data: object, rows: Tensor) -> None:
         """Warn if the `data` that a caller gave, here as `rows`, seem to be on another scale."""
 
     # The steps that the methods share.
@@ -515,7 +515,7 @@ class BaseMemory(nn.Module):
         batch = state.layout.cues(cues)
         query = state.layout.query(batch, options).with_cues(batch.rows)
         if not torch.compiler.is_compiling():
-            self._check_scale("the cues", cues, query.cues)
+            self._check_scale(state, "the cues", cues, query.cues)
         return batch, query
 
     def _recall(

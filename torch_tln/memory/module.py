@@ -169,8 +169,8 @@ class MemoryModule(BaseMemory):
     def _must_leave_graph(self, reason: bool = False) -> bool:
         return bool(reason or torch_compat.in_transform() or self._assigned or self._substituted())
 
-    def _check_scale(self, name: str, data: object, rows: Tensor) -> None:
-        self._scales.check(name, data, rows, self._state.table.keys)
+    def _check_scale(self, state: MemoryState, name: str, data: object, rows: Tensor) -> None:
+        self._scales.check(name, data, rows, state.table.keys)
 
     def _finish_values(self, cues: Data, values: Tensor) -> Tensor:
         """FSDP's mixed precision runs the layers on both sides of a memory in the cues' dtype."""
@@ -330,7 +330,7 @@ class MemoryModule(BaseMemory):
         attributes = {k: v for k, v in super().__getstate__().items() if k not in DERIVED}
         children = {"network": None, "encoder": state.encoder if custom else None, "decoder": None}
         return {
-            "state_dict": entries,
+            "state_dict": state_dict.keep_alive(entries),
             "attributes": torch_compat.with_children(attributes, children),
         }
 

@@ -2,6 +2,8 @@
 
 import json
 import math
+import multiprocessing.context
+import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -153,6 +155,13 @@ def own_entries(state: MemoryState, capacity: int | None) -> dict[str, Tensor]:
     """All but the encoder's. The rows may be the live ones, which a later change overwrites."""
     table = state.table
     return as_entries(header_of(state, capacity), table.without_holes(table.ids), table.get())
+
+
+def keep_alive(entries: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A process that is being started maps a pickle's tensors, so they must outlive the pickle."""
+    if (starting := multiprocessing.context.get_spawning_popen()) is not None:
+        weakref.finalize(starting, entries.clear)
+    return entries
 
 
 def own_names(state: MemoryState) -> tuple[str, ...]:
