@@ -35,8 +35,10 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 # Without the full data sets, this one runs on the packaged digits and leaves docs/ alone.
+# The two variables let glibc reuse large tensors, instead of mapping them anew in every step.
 classifier: .venv/.dev
-	$(BIN)/python -m benchmarks.classifier $(ARGS)
+	MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=2000000000 \
+		$(BIN)/python -m benchmarks.classifier $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

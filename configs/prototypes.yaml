@@ -9,15 +9,16 @@ model:
     margin: 2.2
     radius: 1.58
     bounds: [0, 1]
-    lr: 0.0014
+    lr: 1.25
+    momentum: 0.9
     augment:
       class_path: training.distortion.Distortion
-      init_args: {matrix: 0.03, shift: 0.3, elastic: 0.4}
+      init_args: {matrix: 0.04, shift: 0.4, elastic: 0.3, share: 0.75}
 data:
   batch_size: 500
 trainer:
   accelerator: auto
-  max_epochs: 20
+  max_epochs: 30
   check_val_every_n_epoch: 10
   log_every_n_steps: 10
   default_root_dir: runs/prototypes

@@ -9,7 +9,8 @@ model:
     margin: 1.4
     radius: 1.0
     bounds: [0, 1]
-    lr: 0.0012
+    lr: 0.6
+    momentum: 0.9
     augment:
       class_path: training.distortion.Distortion
       init_args: {matrix: 0.02, shift: 0.3}

@@ -5,11 +5,12 @@ model:
   init_args:
     dim: 784
     classes: 10
-    per_class: 400
+    per_class: 700
     margin: 2.2
     radius: 1.58
     bounds: [0, 1]
-    lr: 0.002
+    lr: 2.1
+    momentum: 0.9
     augment:
       class_path: training.distortion.Distortion
       init_args: {matrix: 0.04, shift: 0.4, elastic: 0.5, thickness: 0.4}

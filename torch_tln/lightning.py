@@ -35,7 +35,7 @@ class CertifiedClassifier(LightningModule):
     """Features and a `PrototypeClassifier`, trained on batches of `(inputs, classes)`.
 
     The keys start as k-means centres of the training data, unless `head` has been trained or loaded
-    already. The optimiser is Adam, with a rate that falls to zero along a cosine. Validation and
+    already. The learning rate falls to zero along a cosine over the whole run. Validation and
     testing log `val_accuracy` and `test_accuracy`. With a `radius`, they also log
     `val_certified_accuracy` and `test_certified_accuracy`: the share of inputs for which
     `memory.certify` proves that no l2 noise of that size makes the answer wrong.
@@ -57,6 +57,8 @@ class CertifiedClassifier(LightningModule):
             pixels. It strengthens the certificate, and cannot be combined with `features`.
         augment: Changes each batch of training inputs at random.
         lr: The initial learning rate.
+        momentum: If given, the optimiser is SGD with this momentum, and otherwise it is Adam. On
+            pixels, SGD with a rate near 1 certifies a little more.
 
     Attributes:
         features: The feature extractor, followed by flattening.
@@ -90,6 +92,7 @@ class CertifiedClassifier(LightningModule):
         bounds: tuple[float, float] | None = None,
         augment: nn.Module | None = None,
         lr: float = 1e-3,
+        momentum: float | None = None,
     ) -> None:
         super().__init__()
         if bounds is not None and features is not None:
@@ -102,7 +105,7 @@ class CertifiedClassifier(LightningModule):
         self.augment = nn.Identity() if augment is None else augment
         self.margin = None if margin is None else validation.positive("margin", margin)
         self.radius = None if radius is None else validation.positive("radius", radius)
-        self.bounds, self.lr = bounds, validation.positive("lr", lr)
+        self.bounds, self.lr, self.momentum = bounds, validation.positive("lr", lr), momentum
 
     def forward(self, x: Tensor) -> Tensor:
         """Classify a batch.
@@ -182,9 +185,13 @@ class CertifiedClassifier(LightningModule):
         """Choose the optimiser. A run without an end keeps its initial rate.
 
         Returns:
-            Adam and its schedule.
+            The optimiser and its schedule.
         """
-        optimizer = torch.optim.Adam(self.parameters(), self.lr)
+        optimizer = (
+            torch.optim.Adam(self.parameters(), self.lr)
+            if self.momentum is None
+            else torch.optim.SGD(self.parameters(), self.lr, self.momentum)
+        )
         steps = self.trainer.estimated_stepping_batches
         pace = math.pi / steps if steps > 0 else 0.0
         schedule = torch.optim.lr_scheduler.LambdaLR(
