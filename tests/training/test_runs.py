@@ -121,8 +121,15 @@ def prototypes(*options):
     assert 0.4 < logged["val_certified_accuracy"] < 0.7 < logged["val_accuracy"]
 
 
+def lipschitz(*options):
+    small = "--model.per_class=3", "--data.batch_size=100", "--trainer.check_val_every_n_epoch=1"
+    _, logged = resumed("lipschitz", *small, *options)
+    assert 0.5 < logged["val_certified_accuracy"] < logged["val_accuracy"]
+
+
 RUNS = [
     prototypes,
+    lipschitz,
     sharded,
     few_shot,
     continual,

@@ -42,7 +42,7 @@ def features_and_bound(
 ) -> BoundedFeatures:
     """Run a module on a batch, and prove its Lipschitz bound. Neither argument is changed.
 
-    The features are computed in the module's own precision, without gradients, autocast or TF32,
+    The features are computed in the module's own precision, without gradients or autocast,
     and again in float64. The distance between the two is their round-off. The `error` has it twice:
     once to reach the exact features, and once as an estimate for a noisy input's forward pass.
 
