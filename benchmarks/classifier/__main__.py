@@ -10,11 +10,12 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import report
+from benchmarks import features, report
 from benchmarks.classifier import drift, intents, pixels, tasks
 from benchmarks.classifier.fitting import Fitter, Split
 
 SCRATCH = Path("runs/classifier")
+PARTS = ("mnist", "tasks", "fashion", "features", "drift", "intents")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -23,6 +24,7 @@ def parser() -> argparse.ArgumentParser:
     add("--mnist", help="a folder with MNIST's training and test files")
     add("--fashion", help="a folder with Fashion-MNIST's training and test files")
     add("--clinc", type=Path, help="CLINC150's data_full.json; MiniLM is downloaded")
+    add("--only", nargs="+", choices=PARTS, default=PARTS, help="measure only these")
     add("--validate", action="store_true", help="measure on validation data, to choose settings")
     add("--attacked", type=int, default=1000, help="how many images to attack")
     add("--precision", default="32-true", help="for training, such as bf16-mixed")
@@ -45,17 +47,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     if not real:
         digits = Split.packaged()
-        drift.measure(docs, digits)
-    if digits:
-        names = ["prototypes", "prototypes_large"] if real else ["prototypes"]
-        models = [fitter.fit(name, digits) for name in names]
-        pixels.measure(docs, "mnist", models, digits, [1.58], options.attacked)
-        tasks.measure(docs, models[0], digits, options.attacked)
-    if garments:
+    others, wanted, count = garments if real else digits, options.only, options.attacked
+    if digits and {"mnist", "tasks"} & set(wanted):
+        quick = fitter.fit("prototypes", digits)
+        if "mnist" in wanted:
+            large = [fitter.fit("prototypes_large", digits)] if real else []
+            pixels.measure(docs, "mnist", [quick, *large], digits, [1.58], count)
+        if "tasks" in wanted:
+            tasks.measure(docs, quick, digits, count)
+    if garments and "fashion" in wanted:
         model = fitter.fit("prototypes_fashion", garments)
-        pixels.measure(docs, "fashion", [model], garments, [0.5, 1], options.attacked)
-        drift.measure(docs, garments)
-    if options.clinc:
+        pixels.measure(docs, "fashion", [model], garments, [0.5, 1], count)
+    if others and "features" in wanted:
+        features.measure(docs, fitter, others, count)
+    if others and "drift" in wanted:
+        drift.measure(docs, others)
+    if options.clinc and "intents" in wanted:
         intents.measure(docs, options.clinc, options.validate)
 
 

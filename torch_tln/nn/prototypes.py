@@ -227,7 +227,12 @@ class PrototypeClassifier(nn.Module):
         """
         keys = self.keys.detach()
         memory = AssociativeMemory(
-            self.dim, encoder="nearest", sync=False, device=keys.device, dtype=keys.dtype
+            self.dim,
+            encoder="nearest",
+            duplicates="keep",
+            sync=False,
+            device=keys.device,
+            dtype=keys.dtype,
         )
         memory.store(keys, labels=self.labels)
         memory.sync = True
