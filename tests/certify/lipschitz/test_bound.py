@@ -116,6 +116,12 @@ def test_the_cache_of_parametrisations_is_neither_read_nor_filled():
             assert layer.weight.requires_grad
 
 
+def test_an_optional_parameter_gets_the_shape_whatever_its_name():
+    layer = Double()
+    layer.lipschitz_bound = lambda input_shape=(1,): input_shape[0]
+    assert lipschitz_bound(layer, 5) == pytest.approx(5)
+
+
 def test_modules_of_the_user_join_in():
     class Keyword(Double):
         def lipschitz_bound(self, *, shape=None):
@@ -209,6 +215,7 @@ REFUSED = [
     (lambda: nn.Linear(4, 4, dtype=torch.complex64), "real numbers"),
     (lambda: nn.Linear(4, 4, device="meta"), "meta device"),
     (lambda: nn.Linear(5, 4), r"fails on torch.float32 samples of shape \(4,\)"),
+    (lambda: nn.AdaptiveAvgPool1d(0), "empty shape"),
     (nn.Dropout, "training mode"),
     (nn.RReLU, "training mode"),
     (lambda: nn.BatchNorm1d(4), "training mode"),

@@ -67,6 +67,12 @@ def test_any_batch_is_taken():
     assert features_and_bound(nn.ReLU(), [[1, -2]]).features.tolist() == [[1.0, 0.0]]
 
 
+def test_a_compiled_call_does_not_lead_back_to_the_original():
+    layer = parametrizations.orthogonal(nn.Linear(2, 2))
+    layer._compiled_call_impl = lambda x: layer.forward(x)  # As layer.compile() sets it.
+    assert features_and_bound(layer, torch.ones(1, 2)).error < 1e-5
+
+
 class Product(nn.Module):
     def __init__(self, cast=lambda x: x):
         super().__init__()

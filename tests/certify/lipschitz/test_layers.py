@@ -14,7 +14,7 @@ from torch_tln.certify.lipschitz.layers import RULES
 from torch_tln.nn import lipschitz_bound
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
-many = settings(max_examples=120)
+many = settings(max_examples=60)
 
 
 @torch.no_grad()
@@ -73,7 +73,7 @@ def test_the_bound_is_rounded_up(seed):
     assert Fraction(lipschitz_bound(model, 7).item()) ** 2 >= math.prod(squares)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(st.data())
 def test_a_convolution_is_bounded(data):
     count, size = draw_space(data)

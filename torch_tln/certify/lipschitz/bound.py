@@ -98,6 +98,8 @@ def run(module: nn.Module, batch: Tensor) -> Tensor:
     if not isinstance(output, Tensor) or not output.is_floating_point():
         found = output.dtype if isinstance(output, Tensor) else type(output).__name__
         raise ValueError(f"returns {found}. Make it return one tensor of floating-point numbers.")
+    if output.numel() == 0:
+        raise ValueError(f"returns the empty shape {tuple(output.shape)}. Check its sizes.")
     if output.shape[:1] != batch.shape[:1]:
         raise ValueError(
             f"turns a batch of shape {tuple(batch.shape)} into {tuple(output.shape)}, so it mixes "
@@ -118,6 +120,8 @@ def _in_order(module: nn.Module) -> Iterator[nn.Module]:
 def _has_own_bound(module: nn.Module) -> bool:
     """Whether the module's own method gives its bound, or else a rule. Refuses if neither does."""
     kind = type(module)
+    if module is None:
+        raise ValueError("stands in a Sequential. Put nn.Identity() in its place.")
     if "lipschitz_bound" in vars(module):
         return True
     author = next((base for base in kind.__mro__ if "lipschitz_bound" in vars(base)), None)
@@ -172,7 +176,7 @@ def _arguments(method: Any, shape: tuple[int, ...]) -> inspect.BoundArguments:
     """The shape if the method has a parameter for it, and otherwise nothing."""
     if callable(method):
         signature = inspect.signature(method)
-        calls: list[tuple[tuple, dict]] = [((), {"shape": shape}), ((), {}), ((shape,), {})]
+        calls: list[tuple[tuple, dict]] = [((), {"shape": shape}), ((shape,), {}), ((), {})]
         for args, kwargs in calls:
             try:
                 return signature.bind(*args, **kwargs)
