@@ -32,7 +32,7 @@ class Shapes(NamedTuple):
         """Refuse an input with so few axes that the module would take the batch for one."""
         if len(self.input) < count:
             raise ValueError(
-                f"needs samples that are {count}-dimensional, but gets the shape {self.input}, so it would "
+                f"needs {count}-dimensional samples, but gets the shape {self.input}, so it would "
                 "mix the samples of a batch. Include the channels in the shape."
             )
 
