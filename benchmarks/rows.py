@@ -7,6 +7,7 @@ from benchmarks.timing import Race, duration
 
 CUES = 1024
 Row = tuple[str, ...]
+HEAD = "work", "peer", "ours", "peer's", "ours / peer (range)", "target", "same answer"
 
 
 def row(

@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from benchmarks import baselines, report, scale, sharded
+from benchmarks import baselines, edits, report, scale, sharded
 from benchmarks.nearest import nearest_rows
 from benchmarks.report import filled, noisy
-from benchmarks.rows import CUES, Row, require, row
+from benchmarks.rows import CUES, HEAD, Row, require, row
 from benchmarks.timing import burst, duration, once, race, summarise
 from torch_tln import AssociativeMemory, ClosedLoop
 from torch_tln.data import digits
 
-PARTS = ("speed", "scale", "sharded")
+PARTS = ("speed", "edits", "scale", "sharded")
 
 
 def against_hopfield(
@@ -169,12 +169,11 @@ def speed_table(page: Path, mnist: str | None, folder: str | None, device: torch
         other_rows(images),
     )
     rows = [*tqdm(itertools.chain(*groups), "speed"), label_row(images, digits(mnist).labels)]
-    head = "work", "peer", "ours", "peer's", "ours / peer (range)", "target", "same answer"
     caption = (
         f"{report.hardware(device)}. Data: {source}; beside faiss, {large_source}. The closed "
         f"loop learns 6 digits and recalls 6 in {duration(loop_seconds(images))}."
     )
-    report.write_table(page, "speed", head, rows, caption)
+    report.write_table(page, "speed", HEAD, rows, caption)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -186,7 +185,10 @@ def main(argv: list[str] | None = None) -> None:
     page = options.docs / "benchmarks.md"
     if "speed" in options.only:
         speed_table(page, options.mnist, options.large, options.device)
-    if options.device.type == "cpu" and sys.platform == "linux":
+    reads_proc = options.device.type == "cpu" and sys.platform == "linux"
+    if "edits" in options.only:
+        edits.write(page, options.device, reads_proc)
+    if reads_proc:
         if "scale" in options.only:
             scale.write(page)
         if "sharded" in options.only:

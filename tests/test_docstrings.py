@@ -53,7 +53,7 @@ def test_every_public_call_describes_its_arguments_and_its_result():
             is_property = any("property" in ast.unparse(d) for d in definition.decorator_list)
             gives = ast.unparse(definition.returns) not in ("None", "NoReturn") and not is_property
             lacking += [f"{name}: Returns"] if gives and "Returns:" not in text else []
-    assert lacking == []
+    assert not lacking, ", ".join(lacking)
 
 
 @pytest.mark.parametrize(
@@ -70,4 +70,5 @@ def test_an_example_gives_what_it_shows(name, tmp_path, monkeypatch):
 def test_help_shows_no_internals_and_no_long_signature(kind):
     text = pydoc.plain(pydoc.render_doc(kind))
     assert not re.search(r"\b(bank|own_bank|at_rest|share_rows|numpy\.ndarray)\b", text)
-    assert max(map(len, text.splitlines())) < 400
+    own = text.partition("inherited from torch.nn")[0]
+    assert max(map(len, own.splitlines())) < 370

@@ -17,6 +17,8 @@ NORMS = pytest.mark.parametrize("norm", [1, 2, math.inf])
 @pytest.mark.parametrize("metric", ["l2", "cosine"])
 def test_a_radius_within_bounds_is_the_distance_that_a_solver_finds(norm, metric):
     keys, cues = (torch.rand(count, 9).double().mul(2).sub(0.6).clamp(0, 1) for count in (5, 3))
+    keys = keys * 0.3  # Far from the keys, the box matters in every norm.
+    cues[0] = keys[0] * 0.9
     memory = filled(keys, encoder="nearest", metric=metric, dtype=torch.float64)
     proof, noise = memory.certify(cues, norm=norm, bounds=(0, 1)), cp.Variable(9)
     points = (keys if metric == "l2" else nn.functional.normalize(keys)).numpy()

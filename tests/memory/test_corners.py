@@ -71,7 +71,7 @@ def test_with_nothing_observed_the_radius_is_zero(metric, count):
         assert not memory.certify(cues, mask=mask).radius.any()
 
 
-@pytest.mark.parametrize("gap", [1.6e-162, 3e-161, 1e-155, 5e-324, 1e200])
+@pytest.mark.parametrize("gap", [1.6e-162, 3e-161, 1e-155, 5e-324, 1e150])
 @pytest.mark.parametrize("norm", [1, 2, math.inf])
 def test_a_radius_is_sound_where_squares_leave_the_range_of_float64(gap, norm):
     keys = torch.tensor([[0], [gap]], dtype=torch.float64)

@@ -11,7 +11,7 @@ both_modes = pytest.mark.parametrize("reentrant", [False, True])
 CHANGES = {
     "store": lambda memory: memory.store(torch.randn(8)),
     "forget": lambda memory: memory.forget(2),
-    "update": lambda memory: memory.update(2, keys=torch.randn(8)),
+    "update": lambda memory: memory.update(3, keys=torch.randn(8)),
     "load": lambda memory: memory.load_state_dict(model()[1].state_dict()),
 }
 

@@ -78,6 +78,13 @@ class HiddenBuffers(nn.Module):
     """
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        """As for any module, but the tensor stays out of `buffers()`.
+
+        Args:
+            name: The attribute under which it is found.
+            tensor: Its value, or None.
+            persistent: Whether it is in the state dict.
+        """
         super().register_buffer(name, None, persistent)
         self.__dict__[name] = tensor
 

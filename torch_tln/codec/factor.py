@@ -30,6 +30,11 @@ class Update(NamedTuple):
     longest: float
 
 
+def dependence_tolerance(dtype: torch.dtype) -> float:
+    """A pattern is dependent if less than this share of it lies outside the others' span."""
+    return torch.finfo(compute_dtype(dtype)).eps ** 0.7
+
+
 class Factor:
     """The pseudo-inverse of `count` patterns P [M, d], in float64 and updated in place.
 
@@ -120,7 +125,7 @@ class Factor:
             triangle = fine @ triangle
         lengths = p.norm(dim=1)
 
-        tolerance = torch.finfo(compute_dtype(patterns.dtype)).eps ** 0.7
+        tolerance = dependence_tolerance(patterns.dtype)
         dependent = ~(triangle.diagonal().abs() > tolerance * lengths)
         if dependent.any():
             raise ValueError(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_tln._utils.torch_compat import register_result
 from torch_tln.control.presentation import INTERVAL, Episode
 
 
@@ -39,7 +40,7 @@ class Trace:
     miss: Tensor
 
 
-torch.export.register_dataclass(Trace, serialized_type_name="torch_tln.Trace")
+register_result(Trace)
 
 
 class Recorder:

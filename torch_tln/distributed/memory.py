@@ -25,7 +25,7 @@ from torch_tln.memory import certification, files, state_dict
 from torch_tln.memory.base import BaseMemory, Reading
 from torch_tln.memory.certification import CertifyOptions
 from torch_tln.memory.collectives import Peers
-from torch_tln.memory.layout import Layout, Query
+from torch_tln.memory.layout import Device, Layout, Query, Shape
 from torch_tln.memory.state_dict import Header
 from torch_tln.memory.table import Rows, Update
 
@@ -60,14 +60,14 @@ class ShardedMemory(BaseMemory):
 
     def __init__(
         self,
-        shape: int | tuple[int, ...],
+        shape: Shape,
         *,
-        value_shape: int | tuple[int, ...] | None = None,
+        value_shape: Shape | None = None,
         metric: str = "l2",
         capacity: int | None = None,
         duplicates: str = "merge",
         group: dist.ProcessGroup | None = None,
-        device: torch.device | str | None = None,
+        device: Device | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         capacity = None if capacity is None else validation.positive_int("capacity", capacity)
@@ -123,7 +123,7 @@ class ShardedMemory(BaseMemory):
         path: str | os.PathLike[str],
         *,
         group: dist.ProcessGroup | None = None,
-        device: torch.device | str | None = None,
+        device: Device | None = None,
     ) -> Self:
         """Read what any number of ranks saved, or the file of an `AssociativeMemory`.
 

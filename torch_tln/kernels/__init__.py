@@ -10,6 +10,8 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
 
+import torch
+
 Result = TypeVar("Result")
 
 #: The modules that were asked for so far, with None for those that cannot be used.
@@ -27,7 +29,7 @@ def run(name: str, work: Callable[[ModuleType], Result]) -> Result | None:
             _modules[name] = importlib.import_module(f"{__name__}.{name}")
         module = _modules[name]
         return None if module is None else work(module)
-    except MemoryError:
+    except (MemoryError, torch.OutOfMemoryError):
         raise
     except Exception as error:  # Numba, LLVM and Triton raise errors of many kinds.
         _modules[name] = None

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_tln.kernels.jit import array, helper, in_parallel, kernel
+from torch_tln.kernels.reductions import larger
 
 #: The number of scores that is worth another thread.
 GRAIN = 1 << 15
@@ -51,12 +52,6 @@ def _exp(x: np.float32) -> np.float32:
     return y
 
 
-@helper(fastmath={"nnan", "nsz"})
-def _larger(first: float, second: float) -> float:
-    """A maximum of numbers that are not NaN."""
-    return first if first > second else second
-
-
 @helper(fastmath=ANY_ORDER, _nrt=False)
 def _softmax_backward(
     scores: np.ndarray,
@@ -75,7 +70,7 @@ def _softmax_backward(
     for m in range(count):
         logits[m] = scores[m] + mean_square * real(0.5)
         square += logits[m] * logits[m]
-        top = _larger(top, logits[m])
+        top = larger(top, logits[m])
     variance = square / real(count) + floor
     factor, total, mean = sharpness / np.sqrt(variance), real(0), real(0)
     for m in range(count):

@@ -24,7 +24,7 @@ from torch_tln.dynamics.solver import SolverLike
 from torch_tln.memory import certification, files, queries, replication
 from torch_tln.memory.certification import CertifyOptions
 from torch_tln.memory.collectives import Peers
-from torch_tln.memory.layout import Layout, Options, Query, require_finite_cues
+from torch_tln.memory.layout import Device, Layout, Options, Query, Shape, require_finite_cues
 from torch_tln.memory.module import MemoryModule
 from torch_tln.memory.state import MemoryState
 from torch_tln.memory.state_dict import Header
@@ -76,9 +76,9 @@ class AssociativeMemory(MemoryModule):
 
     def __init__(
         self,
-        shape: int | tuple[int, ...],
+        shape: Shape,
         *,
-        value_shape: int | tuple[int, ...] | None = None,
+        value_shape: Shape | None = None,
         encoder: str | Encoder = "pinv",
         metric: str = "l2",
         capacity: int | None = None,
@@ -87,7 +87,7 @@ class AssociativeMemory(MemoryModule):
         delta: float = 2.0,
         c: float = 1.0,
         sync: bool = True,
-        device: torch.device | str | None = None,
+        device: Device | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         if not isinstance(encoder, Encoder):
@@ -187,7 +187,7 @@ class AssociativeMemory(MemoryModule):
         *,
         encoder: Encoder | None = None,
         sync: bool = True,
-        device: torch.device | str | None = None,
+        device: Device | None = None,
     ) -> Self:
         """Read what `save` wrote, or the folder of a `ShardedMemory`.
 

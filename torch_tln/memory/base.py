@@ -24,7 +24,7 @@ from torch_tln.dynamics.solver import SolverLike
 from torch_tln.memory import certification, operator, queries
 from torch_tln.memory.certification import CertifyOptions, as_bounds
 from torch_tln.memory.labels import TYPE_NAMES, Labels, as_labels, nested, type_of
-from torch_tln.memory.layout import Ids, Options, Query
+from torch_tln.memory.layout import Bounds, Ids, Options, Query
 from torch_tln.memory.results import Entries, Neighbours, Recall, integers_or_default, or_default
 from torch_tln.memory.state import State
 from torch_tln.memory.table import Rows, Update
@@ -419,7 +419,7 @@ class BaseMemory(nn.Module):
         keep: str = "index",
         among: Ids | None = None,
         exclude: Ids | None = None,
-        bounds: tuple[Data | float, Data | float] | None = None,
+        bounds: Bounds | None = None,
         through: nn.Module | None = None,
     ) -> Certificate:
         """Prove a radius of noise that does no harm, for each cue or each stored pattern.
@@ -555,7 +555,12 @@ class BaseMemory(nn.Module):
         return [value, index, similarity]
 
     def _certify_cues(
-        self, state: State, cues: Data, options: Options, claim: CertifyOptions, bounds: Any
+        self,
+        state: State,
+        cues: Data,
+        options: Options,
+        claim: CertifyOptions,
+        bounds: Bounds | None,
     ) -> Certificate:
         cues, options = _split_masked(cues, options)
         given = unwrap(validation.as_tensor("The cues", cues)).detach()
@@ -571,7 +576,7 @@ class BaseMemory(nn.Module):
         inputs: Data | None,
         options: Options,
         claim: CertifyOptions,
-        bounds: Any,
+        bounds: Bounds | None,
         through: nn.Module,
     ) -> Certificate:
         """The Lipschitz bound is in l2, so the features are certified in that norm."""

@@ -21,6 +21,11 @@ from torch_tln.search.metric import METRICS, Metric, mask_rows, observed
 DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 #: Ids as callers bring them.
 Ids = Data | set[int] | int
+#: The shape of one pattern or value, or its size.
+Shape = int | tuple[int, ...]
+Device = torch.device | str
+#: The least and the greatest value of a cue's entries.
+Bounds = tuple[Data | float, Data | float]
 #: The largest values that pixels usually have.
 PIXEL_SCALES = (1, 255, 65535)
 #: Batches whose scale is checked for each dtype, and again whenever the memory has doubled.
@@ -63,10 +68,10 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(
-        shape: int | tuple[int, ...],
-        value_shape: int | tuple[int, ...] | None,
+        shape: Shape,
+        value_shape: Shape | None,
         metric: str,
-        device: torch.device | str | None,
+        device: Device | None,
         dtype: torch.dtype | None,
     ) -> "Layout":
         """From a constructor's arguments."""

@@ -17,6 +17,7 @@ from torch.linalg import vector_norm
 from torch_tln._utils.numerics import chunks, no_autocast, to_compute_dtype, to_float64
 from torch_tln._utils.torch_compat import allows_tf32, in_forward_ad
 from torch_tln._utils.tracing import is_eager
+from torch_tln.codec.factor import dependence_tolerance
 from torch_tln.nn.masks import BROKEN, Hidden, Masks, sees_non_finite
 from torch_tln.nn.network import MaskedChain
 from torch_tln.search.sets import Sets, nearest_in_sets
@@ -106,7 +107,7 @@ def coefficients(cues: Tensor, keys: Tensor) -> Tensor:
         )
     # A memory accepts M keys only if each is further than this share of its length from the span
     # of the others. Scaled to the length √M, such keys have no singular value below it.
-    tolerance = torch.finfo(keys.dtype).eps ** 0.7
+    tolerance = dependence_tolerance(keys.dtype)
     cues, keys = to_float64(cues), to_float64(keys)
     largest = keys.detach().abs().amax(-1, keepdim=True)
     nonzero = (largest > 0).sum(-2, keepdim=True).to(keys.dtype)
