@@ -104,9 +104,8 @@ def peak_of_mapped_store(path: Path) -> tuple[float, float]:
     Path("/proc/self/clear_refs").write_text("5")
     before, mapped = resident("VmRSS"), resident("RssFile")
     AssociativeMemory(SIZE, encoder="nearest").store(array)
-    return (resident("VmHWM") - before) / array.nbytes, (
-        resident("RssFile") - mapped
-    ) / array.nbytes
+    size = array.nbytes / 1e6
+    return (resident("VmHWM") - before) / size, (resident("RssFile") - mapped) / size
 
 
 def write(page: Path, device: torch.device, measure_memory: bool) -> None:
@@ -120,6 +119,6 @@ def write(page: Path, device: torch.device, measure_memory: bool) -> None:
             peak, mapped = pool.submit(peak_of_mapped_store, path).result()
         caption += (
             f"Storing them from a memory-mapped file raises the peak resident size by {peak:.2f} "
-            f"times their size, of which {mapped:.2f} are pages of the file that the system may drop. "
+            f"times their size. Of that, {mapped:.2f} is the file's own pages. "
         )
     report.write_table(page, "edits", HEAD, rows, f"{caption}{report.hardware(device)}.")

@@ -8,6 +8,7 @@ import pydoc
 import re
 import textwrap
 
+import lightning
 import pytest
 
 from torch_tln import AssociativeMemory
@@ -28,7 +29,10 @@ def public_objects():
             bases = filter(ours, reversed(thing.__mro__)) if inspect.isclass(thing) else ()
             for member, part in (item for base in bases for item in vars(base).items()):
                 part = getattr(part, "fget", getattr(part, "__func__", part))
-                if not member.startswith("_") and inspect.isfunction(part) and ours(part):
+                # Only Lightning calls its hooks, and it documents them.
+                if member.startswith("_") or hasattr(lightning.Callback, member):
+                    continue
+                if inspect.isfunction(part) and ours(part):
                     found[part.__qualname__] = part
     return found
 

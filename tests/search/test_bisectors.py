@@ -182,3 +182,15 @@ def test_where_no_proof_applies_it_says_so(images):
             memory.certify(**options)
     blind = memory.certify(mask=~images[:3].any(0))
     assert not blind.radius.any()
+
+
+@pytest.mark.parametrize("classes", [2, 10, 400])
+def test_the_label_radii_of_a_large_batch_are_those_of_small_ones(classes):
+    keys, cues = torch.randn(500, 6), torch.randn(300, 6)
+    memory = nearest(keys, labels=torch.randint(classes, (500,)))
+    memory.forget(7)
+    others = memory.recall(cues).index
+    parts = zip(cues.split(100), others.split(100), strict=True)
+    expected = torch.cat([memory.certify(q, keep="label", exclude=e).radius for q, e in parts])
+    assert expected.all()
+    torch.testing.assert_close(memory.certify(cues, keep="label", exclude=others).radius, expected)

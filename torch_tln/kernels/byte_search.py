@@ -413,21 +413,25 @@ def scan(
             budgets[cue] = -1
 
     products = np.empty((quartets, TOGETHER, SLAB + PANEL), np.int32)
-    bounds, half_squares, peaks = np.zeros(SLAB), np.zeros(SLAB), np.zeros(SLAB // GROUP)
+    bounds, filtered, peaks = np.empty(SLAB), np.empty(SLAB), np.empty(SLAB // GROUP)
     for row in range(begin - (first + begin) % PANEL, end, SLAB):
         width = min(SLAB, end - row)
         for column in range(0, width, PANEL):
             panel = panels[(first + row + column) // PANEL]
             for quartet in range(quartets):
                 _multiply(panel, quads[quartet], starts[quartet], products[quartet, :, column:])
-        for at in range(width):
-            counted = row + at >= begin and (len(visible) == 0 or visible[row + at])
-            half_squares[at] = terms[HALF_SQUARE, first + row + at] if counted else np.inf
+        half_squares = terms[HALF_SQUARE, first + row :]
+        if len(visible):  # A key that is infinitely long scores -∞.
+            for at in range(width):
+                filtered[at] = half_squares[at] if visible[max(0, row + at)] else np.inf
+            half_squares = filtered
         for cue in range(count):
             quartet, lane = divmod(cue, TOGETHER)
             _bound(
                 products[quartet, lane], own[cue], terms, first + row, half_squares, bounds[:width]
             )
+            for at in range(begin - row):
+                bounds[at] = -np.inf
             for at in range(width, SLAB):
                 bounds[at] = -np.inf
             for excluded in exclude[cue]:

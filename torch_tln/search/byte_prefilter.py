@@ -32,10 +32,14 @@ PANEL = 16
 _run = partial(kernels.run, "byte_search")
 
 
+@cache
+def _has_avx2() -> bool:
+    return torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+
+
 def is_available() -> bool:
     """Whether this machine can run the kernels. The first call imports the compiler."""
-    capable = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
-    return capable and bool(_run(lambda loops: loops.supported()))
+    return _has_avx2() and bool(_run(lambda loops: loops.supported()))
 
 
 class BytePrefilter(Prefilter):
@@ -99,7 +103,8 @@ class BytePrefilter(Prefilter):
             for block in range(start, stop, BLOCK):
                 some = slice(block, min(block + BLOCK, stop))
                 scan(0, some, begin, end)
-                if (budgets[0, some] < 0).mean() > 0.75:  # The rest would fare no better.
+                if some.stop < stop and (budgets[0, some] < 0).mean() > 0.75:
+                    # The rest would fare no better.
                     budgets[0, some.stop : stop] = -1
                     return
 
@@ -113,7 +118,7 @@ class BytePrefilter(Prefilter):
         width = max(k, int(counts.sum(0).max())) + 1
         rows, bounds = np.empty((count, width), np.int64), np.empty((2, count, width))
         loops.gather(budgets, counts, entries, rows, bounds)
-        return Shortlist(*map(torch.from_numpy, (rows, *bounds)))
+        return Shortlist(*map(torch.from_numpy, (rows, bounds[0], bounds[1])))
 
     def _write(self, slots: Tensor, points: Tensor) -> None:
         def encode(loops: ModuleType, slots: np.ndarray, raw: np.ndarray) -> bool:

@@ -29,6 +29,7 @@ from torch_tln.search.export import traceable_search
 from torch_tln.search.filter import EVERY_ROW, Filter
 from torch_tln.search.metric import ROUND_OFF, Metric, mask_rows, observed
 from torch_tln.search.prefilter import (
+    MANY,
     FloatPrefilter,
     Prefilter,
     Shortlist,
@@ -229,6 +230,8 @@ class LocalIndex(Index):
         if few and allowed.classes is None:
             return self._search_subset(cues, k, mask, allowed)
         allowed = allowed.with_mask(self.alive, len(self.keys))
+        if allowed.classes is not None and allowed.same and len(cues) > MANY:
+            return self._search_by_label(cues, k, mask, allowed)
         self.searched += CALL + len(cues)
         if len(cues) * max(CHUNK // BATCH, k) <= CHUNK:
             return self._search_batch(cues, k, mask, allowed)
@@ -253,10 +256,10 @@ class LocalIndex(Index):
             return self._search_exhaustively(cues, k, mask, allowed)
         rows, lower, upper = shortlist
         found, best = rows[:, :k].contiguous(), lower[:, :k]
-        clear = (best > upper[:, 1 : k + 1]) | (best == -torch.inf)
+        clear = best > upper[:, 1 : k + 1]
         if clear.all():
             return found
-        unsure = (~clear.all(1)).nonzero()[:, 0]
+        unsure = (~(clear | (best == -torch.inf)).all(1)).nonzero()[:, 0]
         _require_range(points[unsure])
         candidates = ~((upper < best.amin(1, keepdim=True)) | (lower == -torch.inf))
         overflows = candidates[unsure, -1]
@@ -326,19 +329,31 @@ class LocalIndex(Index):
         among, subset = cast(Tensor, allowed.among), self._subset
         if subset is None or not torch.equal(subset.among, among):
             rows = among[among >= 0].unique()
-            points = self.points.index_select(0, rows)
-            keys = self.keys.index_select(0, rows) if self.metric.embeds else points
-            subset = _Subset(among.clone(), rows, LocalIndex(self.metric, keys, points))
-            wait_for(keys)
+            subset = _Subset(among.clone(), rows, self._copy_rows(rows))
+            wait_for(subset.copy.keys)
             self._subset = subset
-        rows, exclude = subset.rows, allowed.exclude
-        if len(rows) == 0:
-            return among.new_full((len(cues), k), -1)
-        if exclude is not None:
-            place = torch.searchsorted(rows, exclude.contiguous()).clamp(max=len(rows) - 1)
-            exclude = place.where(rows[place] == exclude, -1)
-        found = subset.copy.search(cues, k, mask=mask, allowed=Filter(exclude=exclude)).rows
-        return rows[found].where(found >= 0, -1)
+        return _search_copy(subset.copy, subset.rows, cues, k, mask, allowed)
+
+    def _search_by_label(
+        self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter
+    ) -> Tensor:
+        """Cues with the same labels go together, and meet only the keys that have those labels."""
+        found = cues.new_empty((len(cues), k), dtype=torch.long)
+        for some in allowed.wanted.argsort().split(MANY):
+            own = allowed.for_cues(some)
+            listed = torch.isin(cast(Tensor, own.classes), own.wanted)
+            rows = (listed if own.visible is None else listed & own.visible).nonzero()[:, 0]
+            query = cues[some], k, mask_rows(mask, some), own
+            if len(rows) > SUBSET * len(self.keys):
+                found[some] = self._search_batch(*query)
+            else:
+                found[some] = _search_copy(self._copy_rows(rows), rows, *query)
+        return found
+
+    def _copy_rows(self, rows: Tensor) -> "LocalIndex":
+        points = self.points.index_select(0, rows)
+        keys = self.keys.index_select(0, rows) if self.metric.embeds else points
+        return LocalIndex(self.metric, keys, points)
 
     def _search_traceable(
         self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter
@@ -380,6 +395,21 @@ class LocalIndex(Index):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"prefilters": {}, "_subset": None}
+
+
+def _search_copy(
+    copy: LocalIndex, rows: Tensor, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter
+) -> Tensor:
+    """Search the `copy` of some sorted `rows`, which are all that the filter allows to any cue."""
+    if len(rows) == 0:
+        return rows.new_full((len(cues), k), -1)
+    exclude, classes = allowed.exclude, None if allowed.classes is None else allowed.classes[rows]
+    if exclude is not None:
+        place = torch.searchsorted(rows, exclude.contiguous()).clamp(max=len(rows) - 1)
+        exclude = place.where(rows[place] == exclude, -1)
+    allowed = allowed._replace(among=None, visible=None, exclude=exclude, classes=classes)
+    found = copy.search(cues, k, mask=mask, allowed=allowed).rows
+    return rows[found].where(found >= 0, -1)
 
 
 def _require_range(points: Tensor) -> None:

@@ -91,8 +91,8 @@ class Metric:
         """The distances that users see, from those between points."""
         return lengths
 
-    def exact_rank(self, product: Fraction, square: Fraction) -> Fraction:
-        """A number that rises with a key's distance, from the exact cue·key and key·key."""
+    def exact_rank(self, product: int, square: int) -> int | Fraction:
+        """A number that rises with a key's distance, from cue·key and key·key in one unit."""
         return square - 2 * product
 
     def scores(self, cues: Tensor, keys: Tensor, mask: Tensor | None, centre: Tensor) -> Scores:
@@ -209,8 +209,8 @@ class Cosine(Metric):
     def measure(self, lengths: Tensor) -> Tensor:
         return lengths.square() / 2
 
-    def exact_rank(self, product: Fraction, square: Fraction) -> Fraction:
-        return -product * abs(product) / (square or 1)
+    def exact_rank(self, product: int, square: int) -> int | Fraction:
+        return Fraction(-product * abs(product), square or 1)
 
     def scores(self, cues: Tensor, keys: Tensor, mask: Tensor | None, centre: Tensor) -> Scores:
         if mask is None:

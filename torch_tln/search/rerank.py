@@ -6,8 +6,6 @@ and they go to the lowest row, which is the oldest.
 """
 
 import math
-from fractions import Fraction
-from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -32,6 +30,14 @@ class _Pairs(NamedTuple):
     def vectors(self, part: slice) -> tuple[Tensor, Tensor, Tensor | None]:
         cue = self.cue[part]
         return self.cues[cue], self.keys[self.row[part]], mask_rows(self.mask, cue)
+
+
+class _Products(NamedTuple):
+    """`terms` times 2 to these `powers`: the first `split` sum to cue·key, the rest to key·key."""
+
+    terms: tuple[int, ...]
+    powers: tuple[int, ...]
+    split: int
 
 
 def rerank(
@@ -113,24 +119,23 @@ def _ranks_in_groups(metric: Metric, pairs: _Pairs, leader: Tensor, group: Tenso
 
 def _exact_ranks(metric: Metric, pairs: _Pairs) -> list[int]:
     """Numbers that order the pairs as `Metric.exact_rank` does."""
-    values: list[Fraction] = []
-    places: list[int] = []
+    found: list[_Products] = []
     for part in chunks(len(pairs.cue), 16 * pairs.keys.shape[1]):
         cues, keys, mask = pairs.vectors(part)
         (q, q_powers), (p, p_powers) = (
             _digits(observed(to_float64(x), mask)) for x in (cues, keys)
         )
-        powers = [a + b for a in q_powers + p_powers for b in p_powers]
-        split, seen = len(q_powers) * len(p_powers), dict[tuple[int, ...], int]()
-        for terms in map(tuple, (torch.cat([q, p], 1) @ p.mT).flatten(1).long().tolist()):
-            if terms not in seen:
-                seen[terms] = len(values)
-                product = _exact_sum(terms[:split], powers[:split])
-                values.append(metric.exact_rank(product, _exact_sum(terms[split:], powers[split:])))
-            places.append(seen[terms])
-    rank_of = {value: rank for rank, value in enumerate(sorted(set(values)))}
-    ranks = [rank_of[value] for value in values]
-    return [ranks[place] for place in places]
+        powers = tuple(a + b for a in q_powers + p_powers for b in p_powers)
+        table = (torch.cat([q, p], 1) @ p.mT).flatten(1).long().tolist()
+        found += [_Products(tuple(row), powers, len(q_powers) * len(p_powers)) for row in table]
+    least, values = min(min(products.powers) for products in set(found)), {}
+    for products in set(found):
+        terms, powers, split = products
+        whole = [term << power - least for term, power in zip(terms, powers, strict=True)]
+        values[products] = metric.exact_rank(sum(whole[:split]), sum(whole[split:]))
+    rank_of = {value: rank for rank, value in enumerate(sorted(set(values.values())))}
+    ranks = {products: rank_of[value] for products, value in values.items()}
+    return [ranks[products] for products in found]
 
 
 def _digits(vectors: Tensor) -> tuple[Tensor, list[int]]:
@@ -147,14 +152,3 @@ def _digits(vectors: Tensor) -> tuple[Tensor, list[int]]:
         digits.append(digit)
         powers.append(power)
     return torch.stack(digits, 1), powers
-
-
-def _exact_sum(terms: tuple[int, ...], powers: list[int]) -> Fraction:
-    least = min(powers)
-    total = sum(term << power - least for term, power in zip(terms, powers, strict=True))
-    return total * _power_of_two(least)
-
-
-@cache
-def _power_of_two(power: int) -> Fraction:
-    return Fraction(2) ** power
