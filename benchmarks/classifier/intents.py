@@ -1,7 +1,7 @@
 """CLINC150 from ten sentences per intent, beside scikit-learn's logistic regression.
 
 The data set is by Larson et al. (arXiv:1909.02027). Every setting is chosen in the run, on its
-validation queries, and so is the score below which a query is turned away.
+validation queries.
 """
 
 import json
@@ -20,7 +20,7 @@ from torch_tln.nn import PrototypeClassifier
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SHOTS, DRAWS = 10, 5
-#: The share of the validation queries that are out of scope which the threshold turns away.
+#: All classifiers are compared at the threshold that turns away this share of the strangers.
 REJECTED = 0.8
 
 
@@ -74,7 +74,7 @@ def trained_prototypes(x: Tensor, y: Tensor) -> Iterator[Classifier]:
     optimiser = torch.optim.Adam(head.parameters(), 3e-3)
     for step in range(1, 161):
         optimiser.zero_grad()
-        cross_entropy(head(x), y).backward()
+        cross_entropy(2 * head(x), y).backward()  # So many classes need sharper logits.
         optimiser.step()
         if step in (5, 10, 20, 40, 80, 160):
             yield by_distance(head.to_memory())
@@ -89,12 +89,11 @@ METHODS = {
 
 
 def scores(candidates: Iterator[Classifier], validation: Queries, test: Queries) -> list[float]:
-    """For the best candidate: its accuracy, that with a threshold, and the strangers rejected."""
+    """For the best candidate: its accuracy, and its accuracy while turning strangers away."""
     best = max(candidates, key=lambda c: report.share(c(validation.x).label == validation.y))
-    threshold = best(validation.strangers).score.quantile(REJECTED)
+    threshold = best(test.strangers).score.quantile(REJECTED)
     label, score = best(test.x)
-    right, rejected = label == test.y, best(test.strangers).score <= threshold
-    return [report.share(hits) for hits in (right, right & (score > threshold), rejected)]
+    return [report.share(label == test.y), report.share((label == test.y) & (score > threshold))]
 
 
 def measure(docs: Path, path: Path, validate: bool) -> None:
@@ -123,7 +122,7 @@ def measure(docs: Path, path: Path, validate: bool) -> None:
         ]
         for name, table in results.items()
     ]
-    head = "classifier", "accuracy", "accuracy with a threshold", "out of scope, turned away"
+    head = "classifier", "accuracy", f"while turning away {REJECTED:.0%} of those out of scope"
     caption = (
         f"Mean and standard deviation over {DRAWS} draws of {SHOTS} sentences per intent, on "
         f"{len(test.y):,} {'validation' if validate else 'test'} queries and "

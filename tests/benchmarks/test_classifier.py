@@ -73,6 +73,9 @@ def test_every_text_classifier_turns_strangers_away(method):
             torch.eye(4)[y] + torch.randn(count, 4) / 20, y, torch.rand(50, 4) / 5
         )
 
-    accuracy, kept, rejected = intents.scores(method(*queries(12)[:2]), queries(30), queries(30))
+    accuracy, kept = intents.scores(method(*queries(12)[:2]), queries(30), queries(30))
     assert accuracy == kept == 1
-    assert 0.6 < rejected < 0.95
+    alike = queries(300)._replace(strangers=queries(300).x)
+    accuracy, kept = intents.scores(method(*queries(12)[:2]), queries(30), alike)
+    assert accuracy == 1
+    assert 0.1 < kept < 0.3
