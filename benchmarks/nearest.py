@@ -41,7 +41,7 @@ def image_rows(images: Tensor) -> Iterator[Row]:
 
 
 def top_ten_row(name: str, memory: AssociativeMemory, patterns: Tensor, cues: Tensor) -> Row:
-    """The peer ranks in float32, so a few of its close calls come out in another order."""
+    """The peer ranks in float32, so a few of its near ties come out in another order."""
     peer = partial(flat_index(patterns).search, cues.cpu().numpy(), 10)
     found = memory.search(cues, 10).index.cpu()
     agree = require(found == torch.from_numpy(peer()[1]), 0.995, "faiss")

@@ -30,7 +30,7 @@ def trim() -> None:
 
 
 def measure(count: int, size: tuple[int, int]) -> tuple[float, float, float]:
-    """Seconds, extra megabytes and recall rate of a first recall, which also builds the screen."""
+    """Seconds, extra megabytes and recall rate of a first recall, which builds the prefilter."""
     torch.manual_seed(0)
     images = report.many(count, None)[0].view(-1, 1, 28, 28)
     images = torch.nn.functional.interpolate(images, size, mode="bilinear").flatten(1)
