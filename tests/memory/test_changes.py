@@ -123,8 +123,12 @@ def test_with_thousands_of_equal_keys_a_search_is_a_stable_sort(metric, mask):
     keys = torch.tensor([[1.0, 2, 3], [4, 1, 3], [1, 5, 2], [7, 3, 1]])[torch.randint(4, (6000,))]
     memory = filled(keys, encoder="nearest", duplicates="keep", metric=metric)
     cues, mask = keys[:30] + (torch.arange(30) % 2)[:, None] * 0.3, mask and torch.tensor(mask)
-    expected = true_distances(cues, keys, metric, mask).argsort(stable=True)[:, :7]
-    assert torch.equal(memory.search(cues, 7, mask=mask).index, expected)
+    expected = true_distances(cues, keys, metric, mask).argsort(stable=True)
+    assert torch.equal(memory.search(cues, 7, mask=mask).index, expected[:, :7])
+    left_out = memory.search(cues, 7, mask=mask, exclude=expected[:, 0])
+    assert torch.equal(left_out.index, expected[:, 1:8])
+    odd = memory.search(cues, 7, mask=mask, among=memory.ids[1::2])
+    assert torch.equal(odd.index, expected[expected % 2 == 1].view(30, -1)[:, :7])
 
 
 def test_equal_keys_leave_no_radius_to_an_id_but_do_to_their_label():

@@ -164,7 +164,7 @@ def test_find_gives_the_ids_of_any_of_the_labels(labels):
         filled(KEYS).find(labels[0])
 
 
-@pytest.mark.parametrize("ids", ["b", ["b"], {"b"}, np.array(["b"])])
+@pytest.mark.parametrize("ids", ["b", ["b"], {"b"}, np.array(["b"]), np.array(["b"], dtype=object)])
 def test_a_label_in_place_of_an_id_points_to_find(ids):
     memory = filled(KEYS[:2], labels=["a", "b"])
     for call in (memory.forget, memory.lookup, lambda ids: memory.search(KEYS, 1, among=ids)):

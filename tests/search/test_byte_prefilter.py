@@ -1,10 +1,12 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import distances, noisy, seeds
+from tests.support import distances, filled, noisy, seeds
 from torch_tln import kernels
 from torch_tln.search import byte_prefilter
 from torch_tln.search.byte_prefilter import BytePrefilter
@@ -100,3 +102,28 @@ def test_a_batch_that_the_codes_cannot_help_is_left_early(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     assert (best(prefilter, keys[:500], keys) == -1).all()
     assert len(scans) == 1
+
+
+@pytest.mark.parametrize("count", [2, 150])
+def test_a_long_search_is_cut_into_calls_between_which_an_interrupt_stops_it(count, monkeypatch):
+    keys, cues = torch.randn(3000, 32), torch.randn(count, 32)
+    prefilter, scan, ranges = prefilter_of(keys), loops().scan, []
+    monkeypatch.setattr(byte_prefilter, "LONGEST_CALL", 500 * 32 * max(count, 16))
+    monkeypatch.setattr(loops(), "scan", lambda *given: ranges.append(given[9:11]) or scan(*given))
+    assert torch.equal(best(prefilter, cues, keys), distances(cues, keys).argmin(1))
+    assert max(end - begin for begin, end in ranges) <= 500
+    monkeypatch.setattr(loops(), "scan", mock.Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        best(prefilter, cues, keys)
+    assert loops() is not None
+
+
+@pytest.mark.parametrize("name", ["encode_keys", "scan", "gather"])
+def test_a_kernel_that_fails_gives_way_with_one_warning(name, images, monkeypatch):
+    monkeypatch.setattr(loops(), name, mock.Mock(side_effect=RuntimeError("LLVM says no")))
+    monkeypatch.setattr(kernels, "_modules", dict(kernels._modules))
+    memory = filled(images, encoder="nearest")
+    with pytest.warns(RuntimeWarning, match="slower PyTorch code.*LLVM says no") as caught:
+        found = [memory.recall(images).index for _ in range(2)]
+    assert len(caught) == 1
+    assert all(torch.equal(ids, memory.ids) for ids in found)

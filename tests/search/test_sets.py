@@ -6,9 +6,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import distances, filled, seeds
 from tests.test_products import Coarse
+from torch_tln import kernels
 from torch_tln._utils import numerics
 from torch_tln.search import compiled_sets, sets
-from torch_tln.search.sets import BROKEN, NONE, Hidden, nearest_in_sets
+from torch_tln.search.sets import NO_KEY, NOT_FINITE, KeyMask, nearest_in_sets
 
 KINDS = {
     "normal": torch.randn,
@@ -31,14 +32,14 @@ def test_copies_and_keys_one_rounding_apart_are_told_apart(seed, power):
     torch.manual_seed(seed)
     keys, cues = 2.0**power * torch.randn(3, 4, 6), 2.0**power * torch.randn(3, 50, 6)
     keys = torch.cat([keys, keys.nextafter(torch.zeros(())), keys], 1)
-    assert torch.equal(nearest_in_sets(cues, keys, Hidden()), distances(cues, keys).argmin(-1))
+    assert torch.equal(nearest_in_sets(cues, keys, KeyMask()), distances(cues, keys).argmin(-1))
 
 
 @given(seeds, st.sampled_from(list(KINDS)), st.integers(-120, 95), st.integers(1, 90))
 def test_the_winner_is_a_memorys_at_any_scale(seed, kind, power, count):
     torch.manual_seed(seed)
     keys, cues = (2.0**power * KINDS[kind](2, size, 5) for size in (count, 70))
-    for own, some, found in zip(keys, cues, nearest_in_sets(cues, keys, Hidden()), strict=True):
+    for own, some, found in zip(keys, cues, nearest_in_sets(cues, keys, KeyMask()), strict=True):
         assert torch.equal(own[found], filled(own, encoder="nearest")(some))
         first = (own[found, None] == own).all(-1).int().argmax(1)
         assert torch.equal(found, first)
@@ -52,9 +53,9 @@ def test_masks_leave_the_nearest_of_the_rest(kind, chunk, monkeypatch):
     padding, pairs = torch.rand(2, 1, 1, 40) < 0.3, torch.rand(1, 3, 30, 40) < 0.3
     hidden = padding | pairs | torch.ones(30, 40, dtype=torch.bool).triu(1)
     square = (cues.double()[..., None, :] - keys.double()[..., None, :, :]).square().sum(-1)
-    expected = square.masked_fill(hidden, torch.inf).argmin(-1).masked_fill(hidden.all(-1), NONE)
+    expected = square.masked_fill(hidden, torch.inf).argmin(-1).masked_fill(hidden.all(-1), NO_KEY)
     dirty = keys.masked_fill(padding.mT, torch.nan)
-    assert torch.equal(nearest_in_sets(cues, dirty, Hidden(padding, pairs, True)), expected)
+    assert torch.equal(nearest_in_sets(cues, dirty, KeyMask(padding, pairs, True)), expected)
     if kind in ("normal", "bits", "equal", "offset", "one-hot"):
         assert torch.equal(sets._traceable(cues, dirty, hidden), expected)
 
@@ -63,12 +64,12 @@ def test_masks_leave_the_nearest_of_the_rest(kind, chunk, monkeypatch):
 def test_float64_is_exact_over_its_range(scale):
     keys = torch.randint(3, (30, 4)).double() + 1e-13 * torch.randint(2, (30, 1))
     expected = distances(keys, keys).argmin(1)
-    assert torch.equal(nearest_in_sets(scale * keys, scale * keys, Hidden()), expected)
+    assert torch.equal(nearest_in_sets(scale * keys, scale * keys, KeyMask()), expected)
 
 
 def test_a_cue_too_far_for_float64_distances_still_finds_its_side():
     keys, cues = torch.randn(50, 6), torch.randn(20, 6)
-    assert torch.equal(nearest_in_sets(1e30 * cues, keys, Hidden()), (cues @ keys.T).argmax(1))
+    assert torch.equal(nearest_in_sets(1e30 * cues, keys, KeyMask()), (cues @ keys.T).argmax(1))
 
 
 @pytest.mark.parametrize("flaw", [torch.nan, torch.inf])
@@ -76,7 +77,10 @@ def test_only_the_cues_that_meet_a_flaw_are_broken(flaw):
     keys = torch.randn(2, 6, 3)
     cues = keys.clone()
     keys[0, 4, 1] = cues[1, 2, 0] = flaw
-    expected, causal = [[0, 1, 2, 3, BROKEN, BROKEN], [0, 1, BROKEN, 3, 4, 5]], Hidden(causal=True)
+    expected, causal = (
+        [[0, 1, 2, 3, NOT_FINITE, NOT_FINITE], [0, 1, NOT_FINITE, 3, 4, 5]],
+        KeyMask(causal=True),
+    )
     assert nearest_in_sets(cues, keys, causal).tolist() == expected
     assert sets._traceable(cues, keys, causal.merged(cues, keys)).tolist() == expected
 
@@ -86,7 +90,7 @@ def test_a_reduced_precision_changes_no_winner():
     torch.set_float32_matmul_precision("medium")
     try:
         with Coarse():
-            found = nearest_in_sets(cues, keys, Hidden())
+            found = nearest_in_sets(cues, keys, KeyMask())
     finally:
         torch.set_float32_matmul_precision("highest")
     assert torch.equal(found, distances(cues, keys).argmin(-1))
@@ -109,12 +113,23 @@ def test_it_never_holds_all_cues_by_keys(monkeypatch):
     monkeypatch.setattr(numerics, "CHUNK", 20_000)
     x = torch.randn(2, 500, 4)
     with Sizes() as sizes:
-        nearest_in_sets(x, x, Hidden(torch.rand(2, 1, 500) < 0.1, None, True))
+        nearest_in_sets(x, x, KeyMask(torch.rand(2, 1, 500) < 0.1, None, True))
     assert sizes.largest <= 20_000
 
 
 def test_repeated_keys_are_not_compared_one_by_one():
     keys = torch.randn(4, 3, 32)[:, torch.randint(3, (200,))]
     with Sizes() as sizes:
-        nearest_in_sets(keys, keys, Hidden())
+        nearest_in_sets(keys, keys, KeyMask())
     assert sizes.wide < 10 * keys.numel()
+
+
+def test_a_kernel_that_fails_gives_way_with_a_warning(monkeypatch):
+    module = kernels.run("set_search", lambda module: module)
+    monkeypatch.setattr(module, "winners", None)
+    monkeypatch.setattr(kernels, "_modules", dict(kernels._modules))
+    monkeypatch.setattr(compiled_sets, "COMPILED_FROM", 0)
+    keys, cues = torch.randn(2, 3, 20, 4)
+    with pytest.warns(RuntimeWarning, match="slower PyTorch code"):
+        found = nearest_in_sets(cues, keys, KeyMask())
+    assert torch.equal(found, distances(cues, keys).argmin(-1))

@@ -84,7 +84,7 @@ def winners(
 ) -> bool:
     """Write the rows to `found` [b, l], or give up at the first cue that needs more care.
 
-    Hidden keys score -∞. The bound on the scores' round-off is that of `Sets.candidates`.
+    Hidden keys score -∞. The bound on the scores' round-off is that of `KeySets.candidates`.
     """
     for own in range(len(scores)):
         longest = 0.0

@@ -158,8 +158,10 @@ def _prove(state: State, query: Query, rows: Tensor, options: CertifyOptions) ->
     if len(table) == 0:  # With `within`, every cue is a stranger.
         return Certificate(torch.zeros_like(cues[:, 0]), rows, None, None, {})
     if encoder.finds_nearest:
-        radius = round_down(_nearest_radius(state, query, rows, limits, options), cues)
-        radius = radius.where(rows >= 0, 0)
+        radius = _nearest_radius(state, query, rows, limits, options._replace(bounds=None))
+        if options.bounds is not None:  # Round-off must not make the radius smaller with bounds.
+            radius = radius.maximum(_nearest_radius(state, query, rows, limits, options))
+        radius = round_down(radius, cues).where(rows >= 0, 0)
         side = None if method == "cone" else radius
         return Certificate(radius, table.ids_of(rows), side, side, {})
     method = encoder.certificate if method is None else method

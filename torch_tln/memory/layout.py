@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -153,12 +153,16 @@ class Layout(NamedTuple):
         return Update(wanted, rows, *self.values_and_labels(len(wanted), values, labels))
 
     def ids(self, ids: Ids, name: str = "ids") -> Tensor:
-        if not isinstance(ids, Tensor) and _has_strings(ids):
+        given = list(ids) if isinstance(ids, set) else ids
+        try:
+            wanted = validation.as_tensor(name, given)
+        except ValueError:
+            if not any(isinstance(entry, str) for entry in np.array(given, dtype=object).flat[:1]):
+                raise
             raise ValueError(
                 f"{name} must be integers, as store() gave them, not strings. To get the ids that "
                 "have a label, call memory.find(label)."
-            )
-        wanted = validation.as_tensor(name, list(ids) if isinstance(ids, set) else ids)
+            ) from None
         if wanted.numel() and (wanted.is_floating_point() or wanted.dtype == torch.bool):
             remedy = " Turn a mask into ids with memory.ids[mask]." * (wanted.dtype == torch.bool)
             raise ValueError(
@@ -192,12 +196,6 @@ class Layout(NamedTuple):
         if len(like.lead) == 1 == len(form):
             return values
         return values.reshape((*like.lead, *form))
-
-
-def _has_strings(ids: Any) -> bool:
-    if isinstance(ids, (list, tuple, set)):
-        return any(map(_has_strings, list(ids)[:1]))
-    return isinstance(ids, str) or (isinstance(ids, np.ndarray) and ids.dtype.kind == "U")
 
 
 def _for_each_cue(exclude: Tensor, lead: tuple[int, ...]) -> Tensor:

@@ -80,6 +80,7 @@ class MemoryState:
         """Shut the readers out, and undo everything if the block fails or is interrupted."""
         with self.lock.writing(), detached_mode(self.layout.device):
             table, index = self.table, self.index
+            table.commit()  # An interrupt may have come just before the last one.
             wait_for(table.keys)
             try:
                 with rollback(

@@ -18,9 +18,9 @@ from torch_tln._utils.numerics import chunks, no_autocast, to_compute_dtype, to_
 from torch_tln._utils.torch_compat import allows_tf32, in_forward_ad
 from torch_tln._utils.tracing import is_eager
 from torch_tln.codec.factor import dependence_tolerance
-from torch_tln.nn.masks import BROKEN, Hidden, Masks, sees_non_finite
+from torch_tln.nn.masks import NOT_FINITE, KeyMask, Masks, sees_non_finite
 from torch_tln.nn.network import MaskedChain
-from torch_tln.search.sets import Sets, nearest_in_sets
+from torch_tln.search.sets import KeySets, nearest_in_sets
 from torch_tln.search.soft import nearness, normalised
 
 DEPENDENT_KEYS = (
@@ -50,7 +50,7 @@ class SetEncoder(ABC):
 
     @abstractmethod
     def winner(self, cues: Tensor, keys: Tensor, masks: Masks) -> Tensor:
-        """The row [..., L] that each cue settles on, or `NONE`, or `BROKEN`."""
+        """The row [..., L] that each cue settles on, or `NO_KEY`, or `NOT_FINITE`."""
 
     def select(self, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
         """Both the winner and the weights. An encoder may share work between them."""
@@ -73,7 +73,7 @@ class PseudoInverse(SetEncoder):
         broken = ~exact.isfinite().all(-1).to(keys.device)
         if hidden is not None:
             broken = broken | sees_non_finite(cues, hidden, keys)[..., 0]
-        winner = MaskedChain(masks, hidden, keys).winner(exact).masked_fill(broken, BROKEN)
+        winner = MaskedChain(masks, hidden, keys).winner(exact).masked_fill(broken, NOT_FINITE)
         return Selection(winner, self._rounded(exact, keys))
 
     @staticmethod
@@ -156,7 +156,7 @@ class Nearest(SetEncoder):
         winner = self.winner(cues, keys, masks) if winner is None else winner
         return Selection(winner, masked_softmax(logits, padding))
 
-    def _biased_winner(self, cues: Tensor, keys: Tensor, hidden: Hidden, bias: Tensor) -> Tensor:
+    def _biased_winner(self, cues: Tensor, keys: Tensor, hidden: KeyMask, bias: Tensor) -> Tensor:
         """The winner once `bias` is added to the logits.
 
         The largest logit only decides which bias wins. The exact search then decides among the keys
@@ -168,19 +168,19 @@ class Nearest(SetEncoder):
             parts = list(chunks(cues.shape[-2], 4 * keys.shape[:-1].numel()))
         for part in parts:
             some, pairs = cues[..., part, :], hidden.pairs
-            own = Hidden(
+            own = KeyMask(
                 hidden.padding, None if pairs is None else pairs[..., part, :], hidden.causal
             )
             added = bias if bias.shape[-2] == 1 else bias[..., part, :]
             added = added.expand(*some.shape[:-1], keys.shape[-2])
             if own.per_cue:
-                own = Hidden(own.padding, own.merged(some, keys, part.start))
+                own = KeyMask(own.padding, own.merged(some, keys, part.start))
             weights = self.weights(some, keys, Masks(own, added))
             # A key that is not finite stays visible, so that the search reports it.
             others = (added != added.gather(-1, weights.argmax(-1, keepdim=True))) & finite
             others = others if own.pairs is None else others | own.pairs
-            winner = nearest_in_sets(some, keys, Hidden(own.padding, others))
-            found.append(winner.masked_fill(weights[..., 0].isnan(), BROKEN))
+            winner = nearest_in_sets(some, keys, KeyMask(own.padding, others))
+            found.append(winner.masked_fill(weights[..., 0].isnan(), NOT_FINITE))
         return torch.cat(found, -1)
 
 
@@ -289,7 +289,7 @@ class _Logits(torch.autograd.Function):
     def forward(
         ctx: Any, cues: Tensor, keys: Tensor, padding: Tensor | None, sharpness: float, search: bool
     ) -> tuple[Tensor, Tensor | None]:
-        sets = Sets(keys, padding)
+        sets = KeySets(keys, padding)
         scored, k = sets.scored(cues), sets.centred
         count = k.shape[1] if padding is None else (~padding).sum(2, keepdim=True)
         ctx.sharpness, ctx.count, inputs = sharpness, count, (cues, keys, padding)

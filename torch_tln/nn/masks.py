@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_tln._utils.tracing import is_eager
-from torch_tln.search.sets import BROKEN, NONE, Hidden
+from torch_tln.search.sets import NO_KEY, NOT_FINITE, KeyMask
 
-__all__ = ["BROKEN", "NONE", "UNMASKED", "Hidden", "Masks", "sees_non_finite"]
+__all__ = ["NOT_FINITE", "NO_KEY", "UNMASKED", "KeyMask", "Masks", "sees_non_finite"]
 
 #: An entry of a float mask that is this low hides its key, as -inf does. Models often write -1e4,
 #: -1e9 or the dtype's minimum, and such a key must not count towards the spread of the scores.
@@ -19,7 +19,7 @@ MASK_THRESHOLD = -1e3
 class Masks:
     """The keys to ignore, and a `bias` [..., 1 or L, M] for the logits of the others."""
 
-    hidden: Hidden
+    hidden: KeyMask
     bias: Tensor | None = None
 
     @staticmethod
@@ -37,7 +37,7 @@ class Masks:
             pairs, bias = _split(pairs.expand(*pairs.shape[:-2], *wanted[-2:]))
         if padding_bias is not None:
             bias = padding_bias if bias is None else bias + padding_bias
-        return Masks(Hidden(padding, pairs, bool(causal)), bias)
+        return Masks(KeyMask(padding, pairs, bool(causal)), bias)
 
     @property
     def only_padding(self) -> bool:
@@ -55,7 +55,7 @@ class Masks:
         return rows.nan_to_num(0, 0, 0) if self.hidden.per_cue else rows
 
 
-UNMASKED = Masks(Hidden())
+UNMASKED = Masks(KeyMask())
 
 
 def sees_non_finite(cues: Tensor, hidden: Tensor, *rows: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch.nn.functional import linear, pad
 from torch_tln._utils.validation import positive_int
 from torch_tln.nn.association import Association
 from torch_tln.nn.layers import merge_heads, split_heads
-from torch_tln.nn.masks import Hidden, Masks
+from torch_tln.nn.masks import KeyMask, Masks
 
 
 class MultiheadMemoryAttention(nn.MultiheadAttention):
@@ -226,12 +226,12 @@ def _with_extra_keys(masks: Masks, query: Tensor, key: Tensor, extra: int) -> Ma
     """The masks for `extra` more keys at the end, which every cue sees."""
     if extra == 0:
         return masks
-    pairs = Hidden(None, masks.hidden.pairs, masks.hidden.causal).merged(query, key)
+    pairs = KeyMask(None, masks.hidden.pairs, masks.hidden.causal).merged(query, key)
     padding, pairs, bias = (
         None if part is None else pad(part, (0, extra))
         for part in (masks.hidden.padding, pairs, masks.bias)
     )
-    return Masks(Hidden(padding, pairs), bias)
+    return Masks(KeyMask(padding, pairs), bias)
 
 
 def _padding_of(nested: Tensor) -> Tensor:

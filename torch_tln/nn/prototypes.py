@@ -15,7 +15,7 @@ from torch_tln._utils.validation import Data
 from torch_tln.memory import AssociativeMemory
 from torch_tln.nn.kmeans import kmeans
 from torch_tln.nn.label_radius import Room, label_radius
-from torch_tln.search.sets import Hidden, nearest_in_sets
+from torch_tln.search.sets import KeyMask, nearest_in_sets
 
 #: How much a logit falls over a distance as large as the scale of the features.
 SHARPNESS = 8.0
@@ -177,7 +177,7 @@ class PrototypeClassifier(nn.Module):
         self._measure_scale(rows)
         with no_autocast(rows.device):
             logits = -SHARPNESS * _distances(rows / self._unit(), self._weight())
-            nearest = nearest_in_sets(rows[None], self.keys[None], Hidden())[0]
+            nearest = nearest_in_sets(rows[None], self.keys[None], KeyMask())[0]
         logits = _with_winner(logits, nearest // self.per_class)
         everyone = logits.new_full((logits.shape[0], self.classes), -torch.inf)
         everyone = everyone.index_copy(1, self.group_labels, logits)

@@ -11,7 +11,7 @@ from torch_tln._utils.numerics import no_autocast
 from torch_tln._utils.torch_compat import allows_tf32, in_forward_ad
 from torch_tln._utils.tracing import is_eager
 from torch_tln.nn.encoders import is_well_scaled
-from torch_tln.nn.masks import BROKEN
+from torch_tln.nn.masks import NOT_FINITE
 from torch_tln.search import compiled_sets
 
 #: The output of a recall from cues, keys and values, computed in PyTorch.
@@ -19,7 +19,7 @@ Unfused = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 def gather_values(values: Tensor, winner: Tensor) -> Tensor:
-    """The rows `winner` [..., L] of values [..., M, v]: zeros for `NONE`, and NaN for `BROKEN`."""
+    """The rows `winner` [..., L] of values [..., M, v]: 0 for `NO_KEY`, NaN for `NOT_FINITE`."""
     count, width = values.shape[-2:]
     if is_eager(values, winner) and winner.numel() and width and winner.min().item() >= 0:
         first = torch.arange(0, values.shape[:-1].numel(), count, device=winner.device)
@@ -27,7 +27,7 @@ def gather_values(values: Tensor, winner: Tensor) -> Tensor:
         return values.reshape(-1, width).index_select(0, rows).view(*winner.shape, width)
     rows = winner[..., None]
     output = values.gather(-2, rows.clamp(min=0).expand(*winner.shape, width))
-    return output.masked_fill(rows < 0, 0).masked_fill(rows == BROKEN, torch.nan)
+    return output.masked_fill(rows < 0, 0).masked_fill(rows == NOT_FINITE, torch.nan)
 
 
 def with_gradient(output: Tensor, weights: Tensor, values: Tensor) -> Tensor:

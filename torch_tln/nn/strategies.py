@@ -15,7 +15,7 @@ from torch_tln._utils.torch_compat import (
 )
 from torch_tln._utils.tracing import is_eager
 from torch_tln.nn.encoders import Selection, SetEncoder, masked_softmax
-from torch_tln.nn.masks import BROKEN, NONE, Masks, sees_non_finite
+from torch_tln.nn.masks import NO_KEY, NOT_FINITE, Masks, sees_non_finite
 from torch_tln.nn.network import MaskedChain
 from torch_tln.nn.straight_through import fused_recall, gather_values, with_gradient
 from torch_tln.search.soft import straight_through
@@ -101,7 +101,7 @@ class Winner(Strategy):
             output = output * dropout.gather(-1, winner.clamp(min=0)[..., None])
         if need_shares:
             shares = winner[..., None] == torch.arange(keys.shape[-2], device=keys.device)
-            shares = shares.to(keys.dtype).masked_fill((winner == BROKEN)[..., None], torch.nan)
+            shares = shares.to(keys.dtype).masked_fill((winner == NOT_FINITE)[..., None], torch.nan)
             shares = shares if dropout is None else shares * dropout
         if weights is not None:
             weights = weights if dropout is None else weights * dropout
@@ -205,7 +205,9 @@ class Sampling(Winner):
         # The Gumbel-max trick: with exponential Eₘ, aₘ / Eₘ is the largest with probability aₘ.
         exponential = -(1 - _uniform(weights)).log() + 1e-20
         best, winner = (weights.detach() / exponential).max(-1)
-        winner = winner.masked_fill(best == 0, NONE).masked_fill(weights[..., 0].isnan(), BROKEN)
+        winner = winner.masked_fill(best == 0, NO_KEY).masked_fill(
+            weights[..., 0].isnan(), NOT_FINITE
+        )
         return Selection(winner, weights if _needs_weights(cues, keys, masks) else None)
 
 

@@ -304,9 +304,13 @@ class LocalIndex(Index):
         self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter
     ) -> Tensor:
         """Re-rank, tile by tile, every key that float64 bounds cannot rule out."""
+        shared = mask if mask is not None and len(mask) == 1 else None
+        if allowed.classes is None:
+            rows = self._without_repeats(k, shared, allowed)
+            if len(rows) <= len(self.keys) // 2:
+                return _search_copy(self._copy_rows(rows), rows, cues, k, mask, allowed)
         metric, best = self.metric, cues.new_zeros((len(cues), 0), dtype=torch.long)
         q, same_set = metric.project(cues, mask), best.new_zeros(len(cues))
-        shared = mask if mask is not None and len(mask) == 1 else None
         ceilings = q.new_full((len(q), k), torch.inf)
         for tile in chunks(len(self.keys), max(cues.shape)):
             keys = self.keys[tile]
@@ -323,6 +327,19 @@ class LocalIndex(Index):
             candidates = torch.cat([best, rows], 1), torch.cat([best >= 0, listed], 1)
             best = rerank(metric, cues, self.keys, *candidates, k, mask)
         return best
+
+    def _without_repeats(self, k: int, mask: Tensor | None, allowed: Filter) -> Tensor:
+        """The visible rows, without most of those that cannot win for their older copies."""
+        visible, kept = allowed.visible, []
+        copies = k if allowed.exclude is None else k + allowed.exclude.shape[1]
+        for part in chunks(*self.keys.shape):
+            keys = observed(self.keys[part], mask)
+            listed = (
+                torch.ones_like(keys[:, 0], dtype=torch.bool) if visible is None else visible[part]
+            )
+            one_set = listed.new_zeros(1, dtype=torch.long)
+            kept.append(without_repeats(listed[None], keys[None], one_set, copies)[0])
+        return torch.cat(kept).nonzero()[:, 0]
 
     def _search_subset(self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter) -> Tensor:
         """Search a copy of the few allowed rows, which is kept for the next such search."""

@@ -23,13 +23,13 @@ from torch_tln.search.metric import L2
 from torch_tln.search.rerank import rerank, without_repeats
 
 #: In place of a row: the cue sees no key.
-NONE = -1
+NO_KEY = -1
 #: In place of a row: the cue, or a key that it sees, is not finite.
-BROKEN = -2
+NOT_FINITE = -2
 
 
 @dataclass(frozen=True)
-class Hidden:
+class KeyMask:
     """The keys to ignore. Both tensors are true for those, and broadcast over the sets.
 
     `padding` [..., 1, M] holds for all cues, and `pairs` [..., L, M] for each on its own. With
@@ -56,10 +56,10 @@ class Hidden:
         return self.padding if mask is None else mask | self.padding
 
 
-def nearest_in_sets(cues: Tensor, keys: Tensor, hidden: Hidden) -> Tensor:
+def nearest_in_sets(cues: Tensor, keys: Tensor, hidden: KeyMask) -> Tensor:
     """For cues [..., L, d], the rows [..., L] of the nearest keys [..., M, d]; the first of equals.
 
-    Both have one dtype, float32 or float64. A cue without an answer gets `NONE` or `BROKEN`.
+    Both have one dtype, float32 or float64. A cue without an answer gets `NO_KEY` or `NOT_FINITE`.
     """
     cues, keys = cues.detach(), keys.detach()
     if is_exporting() or torch.jit.is_tracing():
@@ -80,14 +80,14 @@ def _search(
         if total * count <= numerics.CHUNK and padding is None and pairs is None:
             if not causal and (search := compiled_sets.unmasked(cues, keys)):
                 return torch.from_numpy(search.found.reshape(*lead, length))
-            sets, hidden = Sets(keys, None), Hidden(causal=causal).merged(cues, keys)
+            sets, hidden = KeySets(keys, None), KeyMask(causal=causal).merged(cues, keys)
             return sets.nearest(cues, sets.scored(cues), hidden).view(*lead, length)
         found = cues.new_empty((len(cues), length), dtype=torch.long)
         for some in chunks(len(cues), length * count):
-            sets = Sets(keys[some], _of_sets(padding, lead, some))
+            sets = KeySets(keys[some], _of_sets(padding, lead, some))
             for part in chunks(length, count):
                 own = None if pairs is None else _of_sets(pairs[..., part, :], lead, some)
-                hidden = Hidden(sets.padding, own, causal).merged(cues[:, part], keys, part.start)
+                hidden = KeyMask(sets.padding, own, causal).merged(cues[:, part], keys, part.start)
                 block = cues[some, part]
                 found[some, part] = sets.nearest(block, sets.scored(block), hidden)
     return found.view(*lead, length)
@@ -119,7 +119,7 @@ class Scored(NamedTuple):
         return self
 
 
-class Sets:
+class KeySets:
     """Keys [b, M, d], of which `padding` [b or 1, 1, M] may hold anything.
 
     The winners are exact only if `scored` ran with full-precision products.
@@ -174,14 +174,16 @@ class Sets:
     ) -> Tensor:
         """The rows [U] for the cues at `unsure`, whose candidates are `listed` [U, M]."""
         sets, points, count = unsure[0], cues[unsure], listed.shape[1]
-        found, unbounded = torch.full_like(sets, NONE), ~listed.any(1, keepdim=True)
+        found, unbounded = torch.full_like(sets, NO_KEY), ~listed.any(1, keepdim=True)
         if (
             unbounded.any()
         ):  # Their scores are not finite, so each key that they see is a candidate.
             seen = unbounded if hidden is None else ~hidden.expand(*cues.shape[:2], count)[unsure]
-            broken = (seen & ~self.keys.isfinite().all(2)[sets]).any(1) | ~points.isfinite().all(1)
-            listed = (listed | (unbounded & seen)) & ~broken[:, None]
-            found.masked_fill_(broken, BROKEN)
+            not_finite = (seen & ~self.keys.isfinite().all(2)[sets]).any(
+                1
+            ) | ~points.isfinite().all(1)
+            listed = (listed | (unbounded & seen)) & ~not_finite[:, None]
+            found.masked_fill_(not_finite, NOT_FINITE)
         # Comparing a cue with a key on its own is slow, so two cheaper steps come first.
         many = max(1024, cues.shape[0] * cues.shape[1] // 2)
         if listed.count_nonzero() > many:
@@ -202,9 +204,9 @@ class Sets:
         return found
 
     @cached_property
-    def _in_float64(self) -> "Sets":
+    def _in_float64(self) -> "KeySets":
         keys = to_float64(self.keys)
-        return Sets(keys, None if self.padding is None else self.padding.to(keys.device))
+        return KeySets(keys, None if self.padding is None else self.padding.to(keys.device))
 
 
 def _traceable(cues: Tensor, keys: Tensor, hidden: Tensor | None) -> Tensor:
@@ -217,7 +219,7 @@ def _traceable(cues: Tensor, keys: Tensor, hidden: Tensor | None) -> Tensor:
     p = torch.where(used, p, 0)
     first_used = (p * (used.long().cumsum(-2) == 1)).sum(-2, keepdim=True)
     found = traceable_search(L2, q, [(p, hidden)], first_used, 1)[..., 0]
-    return found.masked_fill((flawed & ~hidden).any(-1) | (q - q).sum(-1).isnan(), BROKEN)
+    return found.masked_fill((flawed & ~hidden).any(-1) | (q - q).sum(-1).isnan(), NOT_FINITE)
 
 
 #: The search as an operator, which `torch.compile` and `torch.func` do not look into.
