@@ -11,6 +11,15 @@ from torch_tln._utils.tracing import is_abstract
 
 #: Entries in the largest temporary that a chunked computation holds at once.
 CHUNK = 1 << 21
+#: The same on an accelerator, where launching an operator costs more than a cache miss.
+ACCELERATOR_CHUNK = 1 << 26
+#: The types of device whose operators run at once, so that reading a result costs no wait.
+HOSTS: tuple[str, ...] = ("cpu",)
+
+
+def is_accelerator(device: torch.device) -> bool:
+    """Whether work on this device should take few operators, and seldom wait for their results."""
+    return device.type not in HOSTS
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
