@@ -12,6 +12,7 @@ from functools import partial
 import pytest
 import torch
 
+from torch_tln import kernels
 from torch_tln.kernels import jit
 
 SOURCE = """
@@ -178,3 +179,35 @@ def test_ctrl_c_while_a_kernel_returns_arrays_stays_an_interrupt(fresh, tmp_path
             split(vector)
     finally:
         sys.setprofile(None)
+
+
+@pytest.mark.parametrize("place", ["package", "chosen", "user"])
+def test_the_cache_is_found_where_numba_writes_it(fresh, tmp_path, monkeypatch, place):
+    monkeypatch.setattr(jit, "__file__", str(tmp_path / "jit.py"))
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    if place == "chosen":
+        monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "chosen"))
+        monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "chosen"))
+    if place == "user":
+        (tmp_path / "__pycache__").touch()
+        monkeypatch.setenv("HOME", str(tmp_path / "home"))
+        monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    is_cached = partial(jit.is_cached.__wrapped__, "some_kernels")
+    assert not is_cached()
+    fresh().double(2)
+    assert is_cached()
+    (tmp_path / "some_kernels.py").write_text(SOURCE.replace("2 * x", "20 * x"))
+    assert not is_cached()
+
+
+@pytest.mark.parametrize(("cached", "calls"), [(True, 3), (False, 20)])
+def test_kernels_are_worthwhile_once_they_would_have_saved_their_cost(monkeypatch, cached, calls):
+    monkeypatch.setattr(kernels, "_modules", {"failed": None})
+    monkeypatch.setattr(kernels, "_forgone", {})
+    monkeypatch.setattr(jit, "is_cached", lambda name: cached)
+    answers = [kernels.is_worthwhile("constants", 0.5) for _ in range(25)]
+    assert answers == [call >= calls for call in range(1, 26)]
+    assert not kernels.is_worthwhile("reductions", 0.5)
+    assert kernels.load("reductions") is not None
+    assert kernels.is_worthwhile("reductions", 0.0)
+    assert not kernels.is_worthwhile("failed", 100.0)

@@ -12,10 +12,36 @@ from typing import TypeVar
 
 import torch
 
+from torch_tln.kernels import jit
+
 Result = TypeVar("Result")
+
+#: About the seconds that it takes to import Numba and read a module's kernels from its cache.
+LOAD_SECONDS = 1.5
+#: The same if the kernels must be compiled.
+COMPILE_SECONDS = 10.0
 
 #: The modules that were asked for so far, with None for those that cannot be used.
 _modules: dict[str, ModuleType | None] = {}
+#: For each module that is not loaded, the seconds that its kernels would have saved so far.
+_forgone: dict[str, float] = {}
+
+
+def is_worthwhile(name: str, seconds: float) -> bool:
+    """Whether to `run` the module of kernels `name`, which would save this call about `seconds`.
+
+    A module is loaded once doing without it has cost as much as loading it would. A short program
+    then never waits for a compiler, and no program loses more than about twice what it must.
+    """
+    if name in _modules:
+        return _modules[name] is not None
+    total = _forgone[name] = _forgone.get(name, 0.0) + seconds
+    return total >= COMPILE_SECONDS or (total >= LOAD_SECONDS and jit.is_cached(name))
+
+
+def load(name: str) -> ModuleType | None:
+    """The module of kernels `name`, or None if it cannot be used. It is worthwhile from now on."""
+    return run(name, lambda module: module)
 
 
 def run(name: str, work: Callable[[ModuleType], Result]) -> Result | None:

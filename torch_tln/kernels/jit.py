@@ -11,6 +11,7 @@ import inspect
 import itertools
 import os
 import pickle
+import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial, wraps
 from pathlib import Path
@@ -82,19 +83,47 @@ def kernel(
 
 
 def _named_after_source(function: Any) -> Any:
-    """A copy of the function whose name ends in a hash of all that its machine code depends on.
+    """A copy of the function whose name identifies all that its machine code depends on.
 
     Numba names its cache files after the function, and writes their index before the code. Under a
     fixed name, a write that fails in between would leave a new index pointing at old code.
     """
-    digest = hashlib.sha256(importlib.import_module("numba").__version__.encode())
-    for path in [Path(inspect.getfile(function)), *sorted(Path(__file__).parent.glob("*.py"))]:
-        digest.update(path.read_bytes())
+    source, numba = _source_hash(Path(inspect.getfile(function))), importlib.import_module("numba")
     copy = FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
-    copy.__qualname__ = f"{function.__qualname__}_{digest.hexdigest()[:16]}"
+    copy.__qualname__ = f"{function.__qualname__}_{source}_{numba.__version__}"
     return copy
+
+
+def _source_hash(source: Path) -> str:
+    """A hash of a module of kernels, and of all files in this folder."""
+    digest = hashlib.sha256()
+    for path in [source, *sorted(Path(__file__).parent.glob("*.py"))]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+@cache
+def is_cached(name: str) -> bool:
+    """Whether Numba's cache has machine code for the present source of the module `name`.
+
+    This looks where Numba writes, without importing it. A wrong answer only costs time.
+    """
+    folder = Path(__file__).parent
+    try:
+        python = f"py{sys.version_info.major}{sys.version_info.minor}"
+        files = f"{name}.*_{_source_hash(folder / f'{name}.py')}_*.{python}*.nbc"
+        if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+            return any(Path(chosen).glob(f"{folder.name}_*/{files}"))
+        if any(folder.glob(f"__pycache__/{files}")):
+            return True
+        # Numba turns to the user's cache if the package's own folder cannot be written.
+        users = [os.environ.get("XDG_CACHE_HOME", "~/.cache"), "~/Library/Caches"]
+        roots = [Path(user, "numba") for user in users] + [Path("~/AppData/Local/numba/Cache")]
+        return any(any(root.expanduser().glob(f"{folder.name}_*/{files}")) for root in roots)
+    except (OSError, RuntimeError):  # The source cannot be read, or the user has no home.
+        return False
 
 
 def array(tensor: torch.Tensor) -> np.ndarray:
