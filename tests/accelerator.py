@@ -13,6 +13,7 @@ from torch_tln._utils import numerics
 
 #: Operators that launch nothing, besides the views.
 FREE = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "scalar_tensor"}
+FREE |= {"promote_types"}
 #: Operators for whose result the host waits. `lift_fresh` stands for a copy from the host.
 WAITING = {"_local_scalar_dense", "is_nonzero", "equal", "nonzero", "masked_select", "lift_fresh"}
 WAITING |= {"_unique2", "unique_dim", "unique_consecutive", "bincount", "repeat_interleave", "isin"}

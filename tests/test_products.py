@@ -1,3 +1,4 @@
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -10,6 +11,7 @@ from tests.codec.test_encoder import LeastSquares
 from tests.support import filled, noisy
 from torch_tln._utils.precision import exact_products
 from torch_tln.nn import MemoryAttention
+from torch_tln.search import byte_prefilter
 
 
 @pytest.fixture
@@ -20,36 +22,48 @@ def _reduced():
 
 
 class Coarse(TorchDispatchMode):
-    """Hardware that takes the setting at its word: float32 products see bfloat16 operands."""
+    """Hardware that takes the setting at its word: float32 factors lose their last bits.
 
-    def __init__(self):
+    By default they are cut to bfloat16, and 13 `dropped` bits would leave TF32.
+    """
+
+    def __init__(self, dropped=16):
         super().__init__()
-        self.settings, self.rounded = set(), 0
+        self.settings, self.rounded, self.kept = set(), 0, -1 << dropped
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.settings.add(torch.get_float32_matmul_precision())
         name = function.overloadpacket.__name__
-        if name in ("mm", "bmm", "addmm", "matmul") and args[0].dtype == torch.float32:
+        if name in ("mm", "bmm", "addmm", "addmm_", "matmul") and args[0].dtype == torch.float32:
             self.rounded += 1
-            args = [part.bfloat16().float() for part in args]
+            factors = [(part.view(torch.int32) & self.kept).view(part.dtype) for part in args[-2:]]
+            args = [*args[:-2], *factors]
         return function(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])
 @pytest.mark.parametrize("kind", ["pinv", "nearest", LeastSquares])
-def test_a_reduced_precision_changes_no_answer_and_is_left_alone(images, kind, context, request):
+def test_a_reduced_precision_changes_no_answer_and_is_left_alone(
+    images, kind, context, request, monkeypatch
+):
     keys, cues = images[:8] + 50, noisy(images[:8], 1.0, 40) + 50
     memory = filled(keys, encoder=kind if isinstance(kind, str) else kind())
     expected = memory.recall(cues).index, memory.certify().radius
     request.getfixturevalue("_reduced")
-    with context(), Coarse() as hardware:
+    monkeypatch.setattr(byte_prefilter, "suits", lambda points: False)
+    with context(), Coarse() as hardware, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         found = memory.recall(cues).index, memory.certify().radius
-    assert (hardware.settings, hardware.rounded) == ({"medium"}, 0)
+        memory(cues)
+    # Only the prefilter, which widens its bounds for it, multiplies in the reduced precision.
+    assert (hardware.settings, hardware.rounded > 0) == ({"medium"}, kind == "nearest")
+    assert ["float64" in str(w.message) for w in caught] == [True] * (kind != "nearest")
     assert torch.equal(found[0], expected[0])
     torch.testing.assert_close(found[1], expected[1])
 
 
 @pytest.mark.usefixtures("_reduced")
+@pytest.mark.filterwarnings("ignore:This process allows TF32")
 def test_recalls_in_several_threads_leave_the_setting(images, encoder):
     memory = filled(images[:8], encoder=encoder)
 

@@ -11,11 +11,12 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
+from tests.search.paths import force
 from tests.support import filled, same_state, snapshot, true_distances
 from torch_tln import AssociativeMemory, ClosedLoop
 from torch_tln.control import Trigger
 from torch_tln.memory import table
-from torch_tln.search import index
+from torch_tln.search import byte_prefilter
 
 POOL = torch.randn(60, 5, generator=torch.Generator().manual_seed(0))
 rows_of_pool = st.integers(0, len(POOL) - 1)
@@ -110,9 +111,9 @@ class AgainstAList(RuleBasedStateMachine):
 
 
 @pytest.mark.filterwarnings("ignore:Some patterns repeat")
-@pytest.mark.parametrize("bytes_after", [0, 1 << 62], ids=["bytes", "float"])
-def test_any_history_gives_what_a_list_of_rows_does(bytes_after, monkeypatch):
-    monkeypatch.setattr(index, "BYTES_AFTER", bytes_after)
+@pytest.mark.parametrize("path", ["bytes", "float"])
+def test_any_history_gives_what_a_list_of_rows_does(path, monkeypatch):
+    force(path, monkeypatch)
     AgainstAList.TestCase.settings = settings(max_examples=20, stateful_step_count=20)
     AgainstAList.TestCase().runTest()
 
@@ -218,9 +219,10 @@ def test_an_edit_erases_a_row_from_every_array_at_once(metric, change, monkeypat
         keys[3] = secret
         labels = [str(key.tolist()) for key in keys]
         memory = filled(keys, encoder="nearest", metric=metric, labels=labels)
-        for bytes_after in (0, 1 << 62):
-            monkeypatch.setattr(index, "BYTES_AFTER", bytes_after)
-            memory.search(POOL, 1)
+        for path in ("bytes", "float")[not byte_prefilter.is_available() :]:
+            with monkeypatch.context() as patch:
+                force(path, patch)
+                memory.search(POOL, 1)
         memory.search(POOL, 1, among=[3, 4])
         memory.forget(3) if change == "forget" else memory.update(3, keys=[1] * 5, labels="")
         found, waiting, seen = [], [memory._state.table, memory._state.index], set()

@@ -10,6 +10,7 @@ import torch
 from hypothesis import given, settings
 
 from tests.exact import Reference
+from tests.search.paths import PATHS, force
 from tests.support import filled, seeds
 from torch_tln.codec import consolidation
 from torch_tln.search import byte_prefilter, index
@@ -174,9 +175,10 @@ def check(seed, monkeypatch):
     torch.manual_seed(seed)
     with monkeypatch.context() as patch:
         patch.setattr(consolidation, "CONE_STEPS", 10)
-        if seed % 2 and byte_prefilter.is_available():
-            patch.setattr(index, "BYTES_AFTER", 0)
-            patch.setattr(index, "CALL", 0)
+        force(rng.choice(PATHS[not byte_prefilter.is_available() :]), patch)
+        if rng.random() < 0.5:
+            patch.setattr(index, "LISTED_FROM", 0)
+            patch.setattr(index, "RIVALS", 3)
         case = draw(rng)
         check_search(case, rng)
         filters = {} if case.nearest else {"among": None, "exclude": None}

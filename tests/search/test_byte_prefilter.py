@@ -29,6 +29,8 @@ def reads(prefilter, cues, keys, floors):
     count, raw = len(cues), [rows.view(torch.uint8).numpy() for rows in (cues, keys)]
     budgets, heaps = np.full(count, len(keys)), floors[:, None].numpy().copy()
     stored = (
+        *[np.empty(0, np.int64)] * 2,
+        True,
         raw[1],
         np.empty(0, bool),
         prefilter.halves,
@@ -44,7 +46,7 @@ def reads(prefilter, cues, keys, floors):
 
 
 def loops():
-    return kernels.run("byte_search", lambda module: module)
+    return kernels.load("byte_search")
 
 
 def best(prefilter, cues, keys):
@@ -109,7 +111,7 @@ def test_a_long_search_is_cut_into_calls_between_which_an_interrupt_stops_it(cou
     keys, cues = torch.randn(3000, 32), torch.randn(count, 32)
     prefilter, scan, ranges = prefilter_of(keys), loops().scan, []
     monkeypatch.setattr(byte_prefilter, "LONGEST_CALL", 500 * 32 * max(count, 16))
-    monkeypatch.setattr(loops(), "scan", lambda *given: ranges.append(given[9:11]) or scan(*given))
+    monkeypatch.setattr(loops(), "scan", lambda *given: ranges.append(given[12:14]) or scan(*given))
     assert torch.equal(best(prefilter, cues, keys), distances(cues, keys).argmin(1))
     assert max(end - begin for begin, end in ranges) <= 500
     monkeypatch.setattr(loops(), "scan", mock.Mock(side_effect=KeyboardInterrupt))

@@ -2,6 +2,7 @@ import math
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,8 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.search.paths import PATHS, force
 from tests.support import distances, filled, limits, noisy, seeds
-from torch_tln.search import byte_prefilter, index, prefilter
+from torch_tln import kernels
+from torch_tln.search import index
 from torch_tln.search.byte_prefilter import BytePrefilter
 from torch_tln.search.filter import Filter
 from torch_tln.search.index import LocalIndex
@@ -23,22 +26,9 @@ def nearest(keys, **options):
     return filled(keys, encoder="nearest", **options)
 
 
-@pytest.fixture(params=["bytes", "float", "bfloat16"])
+@pytest.fixture(params=PATHS)
 def path(request, monkeypatch):
-    """Sends every search down one path, however small it is."""
-    if request.param == "bytes":
-        if not byte_prefilter.is_available():
-            pytest.skip("The byte prefilter needs AVX2.")
-        monkeypatch.setattr(index, "BYTES_AFTER", 0)
-        monkeypatch.setattr(index, "CALL", 0)
-        monkeypatch.setattr(byte_prefilter, "GRAIN", 1 << 10)
-        monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    else:
-        monkeypatch.setattr(byte_prefilter, "is_available", lambda: False)
-    if request.param == "bfloat16":
-        monkeypatch.setattr(prefilter, "has_bfloat16", lambda device: True)
-        monkeypatch.setattr(prefilter, "MANY", 0)
-        monkeypatch.setattr(prefilter, "BFLOAT16_KEYS", 0)
+    force(request.param, monkeypatch)
     return request.param
 
 
@@ -98,14 +88,13 @@ KINDS += ["sparse", "copies"]
 
 @pytest.mark.parametrize("sigma", [0.0, 0.3, 1.0, 30.0])
 @pytest.mark.parametrize("scale", [1, 1e-6, 1e-25, 1e6])
-def test_the_prefiltered_search_is_exact(images, sigma, scale):
+def test_the_prefiltered_search_is_exact(images, sigma, scale, monkeypatch):
+    force("bytes", monkeypatch)
     keys, cues = images * scale, noisy(images[:600], sigma) * scale
     memory = nearest(keys)
     expected = torch.cdist(cues.double() / scale, keys.double() / scale).argmin(1)
     assert torch.equal(memory.recall(cues).index, expected)
-    assert (
-        BytePrefilter if BytePrefilter.suits(keys) else FloatPrefilter
-    ) in memory._state.index.prefilters
+    assert BytePrefilter in memory._state.index.prefilters.built
 
 
 @pytest.fixture(scope="module")
@@ -308,7 +297,7 @@ def test_an_evicted_key_leaves_nothing_in_the_prefilter(path):
         keys = torch.cat([secret, others])
         search = Search(keys)
         search.nearest(others[:1])
-        (kept,) = search.following(keys[5:], 5).prefilters.values()
+        (kept,) = search.following(keys[5:], 5).prefilters.built.values()
         held = vars(kept).values()
         return [part.tolist() for part in held if isinstance(part, torch.Tensor | np.ndarray)]
 
@@ -319,7 +308,7 @@ def test_an_evicted_key_leaves_nothing_in_the_prefilter(path):
 def test_one_small_search_encodes_nothing(images):
     search = Search(images.repeat(6, 1))
     assert search.nearest(images[3:5]).tolist() == [3, 4]
-    assert BytePrefilter not in search.prefilters
+    assert BytePrefilter not in search.prefilters.built
 
 
 def test_threads_may_build_and_search_at_once(path, images):
@@ -333,6 +322,7 @@ def test_threads_may_build_and_search_at_once(path, images):
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_a_forked_worker_searches_the_prefilter_that_it_inherits(images):
+    kernels.load("byte_search")
     search, cues = Search(images), noisy(images[:200], 0.6)
     expected = search.nearest(cues)
     loader = torch.utils.data.DataLoader(
@@ -353,3 +343,34 @@ def test_the_traceable_and_the_exhaustive_search_span_several_tiles(monkeypatch)
     search, allowed = Search(keys), Filter(exclude=order[:, :1])
     for form in (search._search_traceable, search._search_exhaustively):
         assert torch.equal(form(cues, 5, None, allowed), order[:, 1:6])
+
+
+def test_searches_load_the_compiler_only_once_they_would_have_paid_for_it(images, monkeypatch):
+    force("bytes", monkeypatch)
+    monkeypatch.setattr(kernels, "_modules", {})
+    monkeypatch.setattr(kernels, "_forgone", {})
+    search, cues = Search(images), images[:200]
+    assert search.nearest(cues).tolist() == list(range(200))
+    assert (kernels._modules, list(search.prefilters.built)) == ({}, [FloatPrefilter])
+    monkeypatch.setattr(kernels, "COMPILE_SECONDS", 1.5 * kernels._forgone["byte_search"])
+    assert search.nearest(cues).tolist() == list(range(200))
+    assert BytePrefilter in search.prefilters.built
+
+
+@pytest.mark.parametrize("way", ["bytes", "float"])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("keep", ["index", "label"])
+def test_radii_from_a_list_of_rivals_are_those_against_all(way, kind, keep, monkeypatch):
+    force(way, monkeypatch)
+    keys = hard_keys(kind, 300, 12)
+    memory = nearest(keys, labels=torch.arange(300) % 3, duplicates="keep")
+    memory.forget([5, 77])
+    cues = noisy(keys[:40], 0.3) * torch.tensor([1] * 38 + [30, 1e-30])[:, None]
+    options = {"keep": keep, "exclude": memory.ids[:40].flip(0)}
+    expected = memory.certify(cues, **options).radius
+    monkeypatch.setattr(index, "RIVALS", 4)
+    monkeypatch.setattr(index, "LISTED_FROM", 0)
+    listed = mock.Mock(side_effect=index.nearest_listed_bisector)
+    monkeypatch.setattr(index, "nearest_listed_bisector", listed)
+    torch.testing.assert_close(memory.certify(cues, **options).radius, expected, rtol=2e-7, atol=0)
+    assert listed.called

@@ -1,6 +1,6 @@
 """Which precision a computation runs in, and how large its temporaries may grow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -56,15 +56,26 @@ def dot_error(length: int, dtype: torch.dtype) -> float:
     return (1 + 2 * unit) ** ((length + 8) / 2) - 1
 
 
-def chunks(count: int, width: int, *, whole: bool = False) -> Iterator[slice]:
-    """Slices of `range(count)` whose rows of `width` entries fit in `CHUNK`; at least one.
+def chunk_size(device: torch.device) -> int:
+    return ACCELERATOR_CHUNK if is_accelerator(device) else CHUNK
+
+
+def chunks(
+    count: int, width: int, *, whole: bool = False, device: torch.device | None = None
+) -> Iterator[slice]:
+    """Slices of `range(count)` whose rows of `width` entries fit in a chunk; at least one.
 
     With `whole` there is just one, as an exported graph needs for a batch of any size.
     """
     if whole:
         return iter([slice(None)])
-    step = max(1, CHUNK // max(1, width))
+    step = max(1, (CHUNK if device is None else chunk_size(device)) // max(1, width))
     return (slice(start, start + step) for start in range(0, max(1, count), step))
+
+
+def concatenate(parts: Sequence[Tensor]) -> Tensor:
+    """`torch.cat`, without a copy if there is one part."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -77,7 +88,7 @@ def rows_at(matrix: Tensor, position: Tensor) -> Tensor:
     """The rows `position` [B] of a matrix, bit for bit, and zeros for -1."""
     if matrix.shape[0] == 0:
         return matrix.new_zeros(position.shape[0], matrix.shape[1])
-    if position.is_cpu and not is_abstract(position):
+    if not (is_accelerator(position.device) or is_abstract(position)):
         try:  # The host checks each index in any case, which spares a pass for the usual batch.
             return matrix.index_select(0, position)
         except (IndexError, RuntimeError):

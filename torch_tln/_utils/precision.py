@@ -2,9 +2,11 @@
 
 The certificates and the nearest-pattern search bound their round-off, and those bounds are for IEEE
 arithmetic. Autocast belongs to one thread, so it is switched off. TF32 and its kin belong to the
-whole process, so they stay as they are, and this thread's float32 products run in float64.
+whole process, so they stay as they are, and this thread's float32 products run in float64. A
+prefilter may widen its bounds by `product_error` instead, and multiply in `reduced_products`.
 """
 
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -22,6 +24,30 @@ PRODUCTS = frozenset(
     | {"tensordot", "inner", "linalg_matmul", "linalg_multi_dot", "linalg_vecdot", "linalg_pinv"}
     | {"cdist", "_cdist_forward", "_euclidean_dist"}
 )
+
+
+_thread = threading.local()
+
+
+def product_error(device: torch.device) -> float:
+    """The share of Σ|aᵢbᵢ| by which the process's setting may move a float32 product; often zero.
+
+    TF32 keeps 10 bits of each factor after the first, and bfloat16 keeps 7. Either may cut the
+    others off where it could round them.
+    """
+    if not allows_tf32(device.type):
+        return 0.0
+    return (1 + 2.0 ** (-7 if torch_compat.allows_bfloat16() else -10)) ** 2 - 1
+
+
+@contextmanager
+def reduced_products() -> Iterator[None]:
+    """Inside `exact_products`, let this thread's products follow the process's setting again."""
+    _thread.reduced = True
+    try:
+        yield
+    finally:
+        _thread.reduced = False
 
 
 def is_inexact(kind: str) -> bool:
@@ -53,7 +79,8 @@ def _float64_products(device: torch.device) -> Iterator[None]:
 def _in_float64(operator: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Run a product of float32 tensors in float64, and any other operator as it is."""
     name = operator.overloadpacket.__name__
-    if name.rstrip("_") not in PRODUCTS or not any(map(_is_float32, args)):
+    is_product = name.rstrip("_") in PRODUCTS and any(map(_is_float32, args))
+    if not is_product or getattr(_thread, "reduced", False):
         return operator(*args, **kwargs)
     target = args[0] if name.endswith("_") else kwargs.pop("out", None)
     result = operator.overloadpacket(*map(_promote, args), **kwargs)

@@ -145,6 +145,13 @@ def allows_tf32(device_type: str) -> bool:
     return _fp32_precision(backend, "matmul") not in ("ieee", "none")
 
 
+def allows_bfloat16() -> bool:
+    """Whether the process's setting for float32 products goes as low as bfloat16 anywhere."""
+    if _fp32_precision is None:
+        return torch.get_float32_matmul_precision() == "medium"
+    return "bf16" in (_fp32_precision(backend, "matmul") for backend in ("cuda", "mkldnn"))
+
+
 def intercept_operators(handler: Callable[..., Any]) -> AbstractContextManager[None]:
     """Pass this thread's operators to `handler(operator, args, kwargs)`.
 

@@ -60,8 +60,16 @@ def supported() -> bool:
     return "+avx2" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
+def prefetch(builder: ir.IRBuilder, address: ir.Value) -> None:
+    """Emit the instruction that starts loading a cache line."""
+    pointer, word = builder.bitcast(address, cgutils.voidptr_t), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [pointer, word(0), word(2), word(1)])
+
+
 @intrinsic
-def _multiply(
+def multiply(
     context: object, panel: types.Array, cues: types.Array, starts: types.Array, out: types.Array
 ) -> tuple[Signature, Callable[..., None]]:
     """The products of a panel's codes with those of a few cues, as LLVM vector instructions.
@@ -95,12 +103,6 @@ def _multiply(
             vector = builder.insert_element(words(None), four, word(0))
             return builder.bitcast(builder.shuffle_vector(vector, vector, words(None)), kind)
 
-        def prefetch(address: ir.Value) -> None:
-            pointer = builder.bitcast(address, cgutils.voidptr_t)
-            kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
-            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-            builder.call(function, [pointer, word(0), word(2), word(1)])
-
         totals = {place: cgutils.alloca_once_value(builder, words(None)) for place in tile}
         sums = {place: cgutils.alloca_once(builder, shorts) for place in tile}
         quads, per_span = builder.extract_value(panel.shape, 0), index(SPAN // 4)
@@ -112,7 +114,8 @@ def _multiply(
             last = builder.select(builder.icmp_signed("<", last, quads), last, quads)
             with cgutils.for_range(builder, last, start=first) as quad:
                 # The next panel is fetched meanwhile. To ask for one past the last does no harm.
-                prefetch(at(panel.data, octets, builder.add(quad.index, quads), PANEL // 8, 0))
+                ahead = builder.add(quad.index, quads)
+                prefetch(builder, at(panel.data, octets, ahead, PANEL // 8, 0))
                 for cue, part in tile:
                     keys = builder.load(
                         at(panel.data, octets, quad.index, PANEL // 8, part), align=1
@@ -145,15 +148,15 @@ def _larger(
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
     ) -> ir.Value:
-        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 2)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.maxnum.f64")
+        kind, name = ir.FunctionType(values[0].type, [values[0].type] * 2), f"f{a.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.maxnum.{name}")
         return builder.call(function, values, fastmath=("nnan", "nsz"))
 
-    return types.float64(types.float64, types.float64), generate
+    return a(a, a), generate
 
 
 @inner()
-def _read(raw: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:
+def read(raw: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:
     """A row of raw bytes as float64. `halves` lists the value of every 16-bit number."""
     if len(raw) == 4 * len(out):
         singles = raw.view(np.float32)
@@ -170,13 +173,13 @@ def _read(raw: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:
 
 
 @inner()
-def _round_off(size: int) -> float:
+def round_off(size: int) -> float:
     """Several times the relative error of a float64 sum of `size` products."""
     return (size + 16) * 2.0**-50
 
 
 @inner(fastmath=ANY_ORDER)
-def _quantise(
+def quantise(
     vector: np.ndarray,
     centre: np.ndarray,
     limit: float,
@@ -208,11 +211,19 @@ def _quantise(
         code = np.rint(x[i] * inverse)
         codes[i] = np.int32(code)
         missed += (x[i] - step * code) ** 2
-    slack, length = _round_off(len(x)), math.sqrt(square)
+    slack, length = round_off(len(x)), math.sqrt(square)
     error = math.sqrt(missed) + 2 * slack * length
     terms[STEP], terms[ERROR], terms[REACH] = step, error, length + error
     terms[HALF_SQUARE] = square / 2 * (1 - 2 * slack)
     return True
+
+
+@inner()
+def write_codes(codes: np.ndarray, slot: int, panels: np.ndarray) -> None:
+    """Put one key's codes where `multiply` reads them."""
+    (panel, lane), quads = divmod(slot, PANEL), codes.view(np.uint32)
+    for quad in range(panels.shape[1]):
+        panels[panel, quad, lane] = quads[quad] ^ 0x80808080  # adds 128 to each byte
 
 
 @kernel()
@@ -230,22 +241,20 @@ def encode_keys(
     """
     padded = -(-len(centre) // SPAN) * SPAN
     x, codes, own = np.zeros(padded), np.zeros(padded, np.int8), np.zeros(4)
-    key, quads = np.zeros(len(centre)), codes.view(np.uint32)
+    key = np.zeros(len(centre))
     for row in range(len(keys)):
-        _read(keys[row], halves, key)
-        if not _quantise(key, centre, KEY_LIMIT, x, codes, own):
+        read(keys[row], halves, key)
+        if not quantise(key, centre, KEY_LIMIT, x, codes, own):
             return False
-        panel, lane = divmod(slots[row], PANEL)
-        for quad in range(panels.shape[1]):
-            panels[panel, quad, lane] = quads[quad] ^ 0x80808080  # adds 128 to each byte
+        write_codes(codes, slots[row], panels)
         for term in range(4):
             terms[term, slots[row]] = own[term]
     return True
 
 
 @inner()
-def _pack_cue(codes: np.ndarray, lane: int, quads: np.ndarray, starts: np.ndarray) -> None:
-    """Put one cue's codes where `_multiply` reads them."""
+def pack_cue(codes: np.ndarray, lane: int, quads: np.ndarray, starts: np.ndarray) -> None:
+    """Put one cue's codes where `multiply` reads them."""
     fours = codes.view(np.uint32)
     for quad in range(len(quads)):
         quads[quad, lane] = fours[quad]
@@ -276,12 +285,12 @@ def _bound(
 
 
 @inner()
-def _highest(values: np.ndarray, start: int, count: int) -> float:
+def highest(values: np.ndarray, start: int, count: int) -> float:
     """An unsigned index needs no test for being negative, which would slow the loop."""
-    highest = -np.inf
+    best = values.dtype.type(-np.inf)
     for i in range(count):
-        highest = _larger(highest, values[np.uint64(start + i)])
-    return highest
+        best = _larger(best, values[np.uint64(start + i)])
+    return best
 
 
 @inner()
@@ -321,15 +330,15 @@ def _score_bounds(
     if len(key) == 4 * len(centre):  # The usual dtype is spared a copy.
         product, square = _moments(key.view(np.float32), centre, cue)
     else:
-        _read(key, halves, work)
+        read(key, halves, work)
         product, square = _moments(work, centre, cue)
     score = product - square / 2
-    error = _round_off(len(centre)) * (square + reach * math.sqrt(square))
+    error = round_off(len(centre)) * (square + reach * math.sqrt(square))
     return score - error, score + error
 
 
 @inner()
-def _raise_floor(heap: np.ndarray, lower: float) -> None:
+def raise_floor(heap: np.ndarray, lower: float) -> None:
     """Keep the highest lower bounds in a heap. Its root is the least of them, the *floor*."""
     if lower <= heap[0]:
         return
@@ -346,7 +355,7 @@ def _raise_floor(heap: np.ndarray, lower: float) -> None:
 
 
 @inner()
-def _prune(entries: np.ndarray, count: int, floor: float) -> int:
+def prune(entries: np.ndarray, count: int, floor: float) -> int:
     """Keep those of the first `count` entries that can reach the floor, and give their number."""
     kept = 0
     for at in range(count):
@@ -358,15 +367,37 @@ def _prune(entries: np.ndarray, count: int, floor: float) -> int:
 
 
 @inner()
-def _take_highest(bounds: np.ndarray, peaks: np.ndarray, floor: float) -> int:
+def add_candidate(
+    keys: np.ndarray,
+    row: int,
+    halves: np.ndarray,
+    centre: np.ndarray,
+    cue: np.ndarray,
+    reach: float,
+    work: np.ndarray,
+    slack: float,
+    heap: np.ndarray,
+    entries: np.ndarray,
+    count: int,
+) -> int:
+    """Read a key in full, add it to the first `count` entries, and give their new number."""
+    lower, upper = _score_bounds(keys[row], halves, centre, cue, reach, work)
+    raise_floor(heap, lower - slack)
+    entries[count, ROW], entries[count, LOWER] = row, lower - slack
+    entries[count, UPPER] = upper + slack
+    return count + 1 if count + 1 < len(entries) else prune(entries, count + 1, heap[0])
+
+
+@inner()
+def take_highest(bounds: np.ndarray, peaks: np.ndarray, floor: float) -> int:
     """Strike out the highest bound and give its place, or -1 if none reaches the `floor`."""
-    peak = _highest(peaks, 0, len(peaks))
+    peak = highest(peaks, 0, len(peaks))
     if peak < floor or peak == -np.inf:
         return -1
     group = _find(peaks, 0, peak)
     at = _find(bounds, group * GROUP, peak)
     bounds[at] = -np.inf
-    peaks[group] = _highest(bounds, group * GROUP, GROUP)
+    peaks[group] = highest(bounds, group * GROUP, GROUP)
     return at
 
 
@@ -374,6 +405,9 @@ def _take_highest(bounds: np.ndarray, peaks: np.ndarray, floor: float) -> int:
 def scan(
     cues: np.ndarray,
     exclude: np.ndarray,
+    wanted: np.ndarray,
+    classes: np.ndarray,
+    same: bool,
     keys: np.ndarray,
     visible: np.ndarray,
     halves: np.ndarray,
@@ -393,7 +427,8 @@ def scan(
 
     `counts` [B] says how many entries each cue has, and `floors` [B, k] holds the heaps of their
     lower bounds, which start as -∞. Every bound is widened by `slack`. Keys do not count if they
-    are in a cue's row of `exclude`, or false in `visible` unless that is empty.
+    are in a cue's row of `exclude`, or false in `visible` unless that is empty. `classes`, if it
+    is not empty, goes with `wanted` and `same` as in a `Filter`.
 
     keys[0] is in slot `first`. Each key that a cue reads in full is taken off its entry of
     `budgets` [B]. A cue whose budget ends below zero, as when it is out of range or its
@@ -406,9 +441,9 @@ def scan(
     centred, own = np.zeros((count, spans * SPAN)), np.zeros((count, 4))
     work, codes = np.zeros(size), np.zeros(spans * SPAN, np.int8)
     for cue in range(count):
-        _read(cues[cue], halves, work)
-        if _quantise(work, centre, CUE_LIMIT, centred[cue], codes, own[cue]):
-            _pack_cue(codes, cue % TOGETHER, quads[cue // TOGETHER], starts[cue // TOGETHER])
+        read(cues[cue], halves, work)
+        if quantise(work, centre, CUE_LIMIT, centred[cue], codes, own[cue]):
+            pack_cue(codes, cue % TOGETHER, quads[cue // TOGETHER], starts[cue // TOGETHER])
         else:
             budgets[cue] = -1
 
@@ -419,7 +454,7 @@ def scan(
         for column in range(0, width, PANEL):
             panel = panels[(first + row + column) // PANEL]
             for quartet in range(quartets):
-                _multiply(panel, quads[quartet], starts[quartet], products[quartet, :, column:])
+                multiply(panel, quads[quartet], starts[quartet], products[quartet, :, column:])
         half_squares = terms[HALF_SQUARE, first + row :]
         if len(visible):  # A key that is infinitely long scores -∞.
             for at in range(width):
@@ -430,6 +465,11 @@ def scan(
             _bound(
                 products[quartet, lane], own[cue], terms, first + row, half_squares, bounds[:width]
             )
+            if len(classes):
+                skip, label = max(0, -row), wanted[cue]
+                labels, some = classes[row + skip :], bounds[skip:width]
+                for at in range(len(some)):
+                    some[at] = some[at] if (labels[at] == label) == same else -np.inf
             for at in range(begin - row):
                 bounds[at] = -np.inf
             for at in range(width, SLAB):
@@ -438,23 +478,18 @@ def scan(
                 if 0 <= excluded - row < width:
                     bounds[excluded - row] = -np.inf
             for group in range(len(peaks)):
-                peaks[group] = _highest(bounds, group * GROUP, GROUP)
+                peaks[group] = highest(bounds, group * GROUP, GROUP)
             heap, listed, filled = floors[cue], entries[cue], counts[cue]
             while budgets[cue] >= 0:
-                at = _take_highest(bounds, peaks, heap[0] - slack)
+                at = take_highest(bounds, peaks, heap[0] - slack)
                 if at < 0:
                     break
-                lower, upper = _score_bounds(
-                    keys[row + at], halves, centre, centred[cue], own[cue, REACH], work
-                )
-                _raise_floor(heap, lower - slack)
-                listed[filled, ROW], listed[filled, LOWER] = row + at, lower - slack
-                listed[filled, UPPER] = upper + slack
-                filled += 1
-                if filled == len(listed):
-                    filled = _prune(listed, filled, heap[0])
+                filled = add_candidate(
+                    keys, row + at, halves, centre, centred[cue], own[cue, REACH], work, slack,
+                    heap, listed, filled,
+                )  # fmt: skip
                 budgets[cue] = -1 if filled == len(listed) else budgets[cue] - 1
-            counts[cue] = _prune(listed, filled, heap[0])
+            counts[cue] = prune(listed, filled, heap[0])
 
 
 @kernel()

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_tln._utils import validation
-from torch_tln._utils.numerics import compute_dtype, rows_at
+from torch_tln._utils.numerics import compute_dtype, is_accelerator, rows_at
 from torch_tln._utils.precision import detached_mode, exact_products, is_inexact
 from torch_tln._utils.torch_compat import in_transform
 from torch_tln._utils.tracing import uncompiled, unwrap
@@ -287,7 +287,7 @@ class AssociativeMemory(MemoryModule):
             size = tuple(cues.shape)
             usual = (
                 cues.is_cpu
-                and table.keys.is_cpu
+                and not is_accelerator(table.keys.device)
                 and (size[1:], cues.dtype, cues.layout)
                 == (shape, compute_dtype(dtype), torch.strided)
                 and table.count * size[0] > 0

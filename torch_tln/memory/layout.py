@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_tln._utils import validation
-from torch_tln._utils.numerics import compute_dtype
+from torch_tln._utils.numerics import compute_dtype, is_accelerator
 from torch_tln._utils.torch_compat import in_transform
 from torch_tln._utils.tracing import is_abstract, unwrap
 from torch_tln._utils.validation import Batch, Data
@@ -28,7 +28,8 @@ Device = torch.device | str
 Bounds = tuple[Data | float, Data | float]
 #: The largest values that pixels usually have.
 PIXEL_SCALES = (1, 255, 65535)
-#: Batches whose scale is checked for each dtype, and again whenever the memory has doubled.
+#: Batches whose scale is checked for each dtype, and again whenever the memory has doubled. An
+#: accelerator checks only the first, since each check waits for it.
 SCALE_CHECKS = 4
 
 
@@ -234,7 +235,8 @@ class ScaleCheck:
 
     def is_done(self, name: str, data: object, keys: Tensor) -> bool:
         """Whether there is no need to check a batch like this any more."""
-        return self._done or self._counts[_kind(name, data, keys)] >= SCALE_CHECKS
+        limit = 1 if is_accelerator(keys.device) else SCALE_CHECKS
+        return self._done or self._counts[_kind(name, data, keys)] >= limit
 
     def check(self, name: str, data: object, rows: Tensor, keys: Tensor) -> None:
         """`data` is a batch as the caller gave it, and `rows` [B, d] is the same as a tensor."""

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
-from torch_tln._utils.numerics import chunks, cosine, no_autocast, to_float64, unit
-from torch_tln._utils.precision import exact_products
+from torch_tln._utils.numerics import chunks, concatenate, cosine, no_autocast, to_float64, unit
+from torch_tln._utils.precision import exact_products, product_error
 from torch_tln._utils.tracing import is_abstract, rowwise, unwrap
 from torch_tln.codec import Encoder
 from torch_tln.dynamics.solver import SolverLike
@@ -28,6 +29,8 @@ Result = TypeVar("Result")
 FEW = 64
 #: It is then accepted only if chance gives so clear a lead less often than this.
 CHANCE = 0.01
+#: The encoders that have warned that they cannot use TF32.
+_warned: WeakSet[Encoder] = WeakSet()
 
 
 class Recalled(NamedTuple):
@@ -85,7 +88,7 @@ def classify(state: State, query: Query, k: int, has_default: int) -> tuple[Tens
     def rows_and_labels(query: Query) -> tuple[Tensor, Tensor]:
         rows = locate(state, query) if k == 1 else _vote(state, query, k)
         unmarked = table.label_type is int and not (has_default or is_abstract(rows))
-        if unmarked and (rows < 0).any() and len(table.find_labels([-1])):
+        if unmarked and table.confuses_none(rows):
             warnings.warn(
                 "Some cues recalled nothing and got the label -1, which stored patterns have too. "
                 "To tell them apart, give classify() another `default`.",
@@ -126,13 +129,12 @@ def locate(state: State, query: Query, solver: SolverLike | None = None) -> Tens
         return cues.new_full(cues.shape[:1], -1, dtype=torch.long)
     with exact_products(cues.device):
         if encoder.finds_nearest:
-            require_finite_cues(cues)
-            k, measure = 1 if mask is None else 2, within is not None
-            found = index.search(cues, k, mask=mask, allowed=allowed, measure=measure)
+            found = _search(index, query, 1 if mask is None else 2, allowed, within is not None)
             rows = (
                 found.rows[:, 0] if solver is None else _solve_from(state, found.rows[:, 0], solver)
             )
         else:
+            _warn_of_tf32(encoder, cues)
             rows = settle(encoder, cues, mask, solver)
             found = Found(rows if mask is None else index.search(cues, 2, mask=mask).rows, None)
         if mask is not None:
@@ -212,18 +214,41 @@ def _per_cue(function: Callable[[Query], Result], query: Query) -> Result:
 
 def _neighbours(state: State, query: Query, k: int, measure: bool) -> Found:
     """The k nearest keys that the query allows, with -1 and infinity for those out of reach."""
-    (cues, mask, within, *_), table = query, state.table
-    require_finite_cues(cues)
+    (cues, _, within, *_), table = query, state.table
     within = None if within is None else checked_limits(within, len(table))
     allowed, measure = row_filter(table, query), measure or within is not None
     with exact_products(cues.device):
-        rows, distances = state.index.search(cues, k, mask=mask, allowed=allowed, measure=measure)
-    if distances is not None and not is_abstract(distances):
+        rows, distances = _search(state.index, query, k, allowed, measure)
+    if distances is not None and k > 1 and not is_abstract(distances):
         distances = distances.cummax(1).values  # Rounding must not undo the exact order.
     if within is None or distances is None or len(table) == 0:
         return Found(rows, distances)
     near = _is_within(table, rows, distances, within)
     return Found(rows.where(near, -1), distances.where(near, torch.inf))
+
+
+def _search(index: Index, query: Query, k: int, allowed: Filter, measure: bool) -> Found:
+    """`Index.search`, with the memory's own error for cues that are not finite."""
+    if not index.checks_cues(query.mask, allowed):
+        require_finite_cues(query.cues)
+    try:
+        return index.search(query.cues, k, mask=query.mask, allowed=allowed, measure=measure)
+    except ValueError:
+        require_finite_cues(query.cues)
+        raise
+
+
+def _warn_of_tf32(encoder: Encoder, cues: Tensor) -> None:
+    if product_error(cues.device) and cues.dtype == torch.float32 and encoder not in _warned:
+        _warned.add(encoder)
+        warnings.warn(
+            "This process allows TF32 or bfloat16 in float32 matrix products, for which this "
+            "encoder's certificates do not hold. Its products therefore run in float64, which is "
+            'slow on most GPUs. Call torch.set_float32_matmul_precision("highest"), or use '
+            'encoder="nearest".',
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _vote(state: State, query: Query, k: int) -> Tensor:
@@ -235,11 +260,11 @@ def _vote(state: State, query: Query, k: int) -> Tensor:
         rows = rows.where(query.mask.any(1, keepdim=True), -1)
     classes = class_numbers(state.table.labels_of(rows.flatten()), rows.device).view(rows.shape)
     winners = []
-    for part in chunks(rows.shape[0], k * k, whole=is_abstract(rows)):
+    for part in chunks(rows.shape[0], k * k, whole=is_abstract(rows), device=rows.device):
         some, present = classes[part], rows[part] >= 0
         votes = ((some[:, :, None] == some[:, None]) & present[:, None]).sum(2) * present
         winners.append(rows[part].gather(1, votes.argmax(1, keepdim=True))[:, 0])
-    return torch.cat(winners)
+    return concatenate(winners)
 
 
 def _solve_from(state: State, rows: Tensor, solver: SolverLike) -> Tensor:
@@ -281,10 +306,10 @@ def _is_within(table: Table, rows: Tensor, distances: Tensor, within: Tensor) ->
 def _similarity(index: Index, query: Query, rows: Tensor) -> Tensor:
     """The cosine [B] between each cue and its key on the observed entries; zero for -1."""
     cues, similarities = query.cues, []
-    for part in chunks(cues.shape[0], cues.shape[1], whole=is_abstract(cues)):
+    for part in chunks(cues.shape[0], cues.shape[1], whole=is_abstract(cues), device=cues.device):
         keys = index.reconstruct(rows[part]).to(cues.dtype)
         similarities.append(cosine(cues[part], observed(keys, mask_rows(query.mask, part))))
-    return torch.cat(similarities)
+    return concatenate(similarities)
 
 
 def _integer_labels(table: Table, rows: Tensor) -> Tensor:

@@ -80,6 +80,10 @@ class Table(ABC):
         """Where these rows stand in the list of all patterns, oldest first; any place for -1."""
         return torch.searchsorted(self.all_rows(), rows.contiguous())
 
+    def confuses_none(self, rows: Tensor) -> bool:
+        """Whether some of these rows are -1, while patterns have the label -1 too."""
+        return bool((rows < 0).any()) and len(self.find_labels([-1])) > 0
+
     @abstractmethod
     def all_rows(self) -> Tensor:
         """The rows [M] of all patterns, oldest first."""
@@ -188,14 +192,14 @@ class LocalTable(Table):
         return rows.where(found if self.alive is None else found & self.alive[rows], -1)
 
     def ids_of(self, rows: Tensor) -> Tensor:
-        return self.ids[rows.clamp(min=0)].where(rows >= 0, -1) if self.count else rows
+        return self.ids[rows].where(rows >= 0, -1) if self.count else rows
 
     def values_of(self, rows: Tensor) -> Tensor:
         return rows_at(self.values, rows)
 
     def labels_of(self, rows: Tensor) -> Any:
         if self.label_type is int:
-            return self._columns["labels"][rows.clamp(min=0)].where(rows >= 0, -1)
+            return self._columns["labels"][rows].where(rows >= 0, -1)
         return list(map(self._names.get, self.ids_of(rows).tolist()))
 
     def find_labels(self, labels: list[Label]) -> Tensor:
@@ -204,6 +208,12 @@ class LocalTable(Table):
             return self.ids[found if self.alive is None else found & self.alive]
         wanted = set(labels)
         return self.ids.new_tensor(sorted(i for i, name in self._names.items() if name in wanted))
+
+    def confuses_none(self, rows: Tensor) -> bool:
+        """The labels are looked at once per change, so that most calls wait for no device."""
+        if self._has_minus_one is None:
+            self._has_minus_one = bool((self._columns["labels"] == -1).any())
+        return self._has_minus_one and bool((rows < 0).any())
 
     def with_labels(self, allowed: Filter, labels: Any) -> Filter:
         if isinstance(labels, Tensor):  # An empty table has no column of labels.
@@ -336,6 +346,7 @@ class LocalTable(Table):
         )
         self.count = self.ids.shape[0] - self.holes
         self.label_type = int if "labels" in columns else str if self._names else None
+        self._has_minus_one: bool | None = None
         self._version = tensor_version(self.keys)
 
     def _columns_of(

@@ -6,22 +6,34 @@ several *own* keys, any of which may win, the minimum over rivals of the maximum
 sound radius (Voráček and Hein, arXiv:2207.07208). With one, it is exact.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_tln._utils.numerics import CHUNK, chunks, dot_error, to_float64
+from torch_tln._utils.numerics import (
+    CHUNK,
+    chunks,
+    dot_error,
+    safe_norm,
+    to_compute_dtype,
+    to_float64,
+)
 from torch_tln.dynamics.polytopes import DUAL
 from torch_tln.search.box import distance_in_box
 from torch_tln.search.filter import Filter
 from torch_tln.search.metric import (
+    L2,
     ROUND_OFF,
     Metric,
     mask_rows,
     stretch,
     underflow_length,
 )
+
+#: θ in `nearest_listed_bisector`. It is best where it equals a radius over the keys' distance.
+THETA = 0.25
 
 
 class Noise(NamedTuple):
@@ -68,9 +80,50 @@ def nearest_bisector(
     return torch.cat(radii) * (1 - ROUND_OFF)
 
 
+def nearest_listed_bisector(
+    search: Callable[[Tensor], tuple[Tensor, Tensor]],
+    keys: Tensor,
+    cues: Tensor,
+    own: Tensor,
+    noise: Noise,
+) -> tuple[Tensor, Tensor]:
+    """`nearest_bisector` in l2 from one search, and whether that sufficed [B] for each cue.
+
+    `search(points)` gives the rows [B, W] of the nearest rivals or -1, and their distances in the
+    cues' dtype. With u = q - h and w = p - h, the radius is |w|/2 - u·w/|w|. For the point
+    s = h + u / (1 - θ), that is (1 - θ)(|p - s|² - |h - s|²) / (2|w|) + θ|w|/2, and so at least
+
+        √(θ (1 - θ) (|p - s|² - |h - s|²))
+
+    whatever |w| is. The rivals that matter are therefore the nearest to s.
+    """
+    q, h = to_float64(cues), to_float64(own[:, 0])
+    exact = h + (q - h) / (1 - THETA)
+    largest, gamma = torch.finfo(cues.dtype).max / 4, 2 * dot_error(cues.shape[1], cues.dtype)
+    shifted = to_compute_dtype(exact.nan_to_num(0).clamp(-largest, largest), cues)
+    rows, distances = search(shifted)
+    slip = safe_norm(exact - to_float64(shifted)) + 2.0**-48 * (safe_norm(q) + safe_norm(h))
+    slip = slip[:, None] + torch.finfo(cues.dtype).tiny ** 0.5
+    far = (to_float64(distances) * (1 - gamma) - slip).clamp(min=0)
+    near = safe_norm(exact - h)[:, None] * (1 + gamma) + slip
+    bound = (THETA * (1 - THETA) * (far - near) * (far + near)).sqrt().nan_to_num(0, 0) * (
+        1 - gamma
+    )
+    bound = bound.where(rows.to(bound.device) >= 0, torch.inf)
+    radius = _least_distance(L2, keys, cues, own, bound, noise, rows)
+    return radius * (1 - ROUND_OFF), radius <= bound[:, -1]
+
+
 def _least_distance(
-    metric: Metric, keys: Tensor, cues: Tensor, own: Tensor, bound: Tensor, noise: Noise
+    metric: Metric,
+    keys: Tensor,
+    cues: Tensor,
+    own: Tensor,
+    bound: Tensor,
+    noise: Noise,
+    listed: Tensor | None = None,
 ) -> Tensor:
+    """The columns of `bound` stand for the rows that are `listed` [B, W], or else for all."""
     q, h = metric.project(cues, noise.mask)[:, None], metric.project(own, noise.mask)
     radius = q.new_full((len(q),), torch.inf)
     cue, count = torch.arange(len(q), device=bound.device), 2 * h.shape[1]
@@ -78,7 +131,8 @@ def _least_distance(
         scale = metric.cue_scale(cues)[:, None] * (1 - ROUND_OFF)
         noise, count = noise._replace(low=noise.low / scale, high=noise.high / scale), 2
     while len(cue):
-        least, rows = bound.topk(min(count, bound.shape[1]), largest=False)
+        least, columns = bound.topk(min(count, bound.shape[1]), largest=False)
+        rows = columns if listed is None else listed[cue].gather(1, columns)
         for part in chunks(len(cue), 4 * (rows.shape[1] + h.shape[1]) * h.shape[2]):
             at, some = cue[part].to(q.device), noise.for_cues(cue[part])
             p, absent = (
@@ -90,7 +144,7 @@ def _least_distance(
             distances.masked_fill_(absent, torch.inf)
             radius[at] = radius[at].minimum(distances.amin(1))
         unsure = (to_float64(least[:, -1]) < radius[cue.to(q.device)]).to(cue.device)
-        cue, bound = cue[unsure], bound[unsure].scatter_(1, rows[unsure], torch.inf)
+        cue, bound = cue[unsure], bound[unsure].scatter_(1, columns[unsure], torch.inf)
         count = min(max(2 * count, 16), 1024)
     return radius
 

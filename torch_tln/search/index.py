@@ -3,11 +3,14 @@
 A prefilter bounds every key's score. If the bounds of a cue's best keys do not overlap, they are
 its answer. If they do, the re-ranker decides between the candidates. A cue with more candidates
 than a shortlist holds goes on to the next prefilter, and in the end to an exhaustive search.
+
+Each of those steps waits for the one before. So an accelerator first measures a whole shortlist in
+float64, checks once that this decided every cue, and takes those steps only for any others.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Iterator
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -16,41 +19,41 @@ from torch.nn.functional import pad
 from torch_tln._utils.numerics import (
     CHUNK,
     chunks,
+    concatenate,
     has_float64,
+    is_accelerator,
     rows_at,
     to_compute_dtype,
     to_float64,
     wait_for,
 )
 from torch_tln._utils.tracing import is_abstract
-from torch_tln.search.bisectors import Noise, nearest_bisector
-from torch_tln.search.byte_prefilter import BytePrefilter
+from torch_tln._utils.validation import require_finite
+from torch_tln.search.bisectors import Noise, nearest_bisector, nearest_listed_bisector
 from torch_tln.search.export import traceable_search
 from torch_tln.search.filter import EVERY_ROW, Filter
-from torch_tln.search.metric import ROUND_OFF, Metric, mask_rows, observed
-from torch_tln.search.prefilter import (
-    MANY,
-    FloatPrefilter,
-    Prefilter,
-    Shortlist,
-    masked_shortlist,
-    suits_bfloat16,
+from torch_tln.search.metric import (
+    ROUND_OFF,
+    Metric,
+    distances_to_rows,
+    gap_lengths,
+    mask_rows,
+    observed,
 )
-from torch_tln.search.rerank import rerank, without_repeats
-
-Kind = TypeVar("Kind", bound=Prefilter)
-Stage = Callable[[Tensor, Filter, Any], Shortlist | None]
+from torch_tln.search.prefilter import MANY, FloatPrefilter
+from torch_tln.search.prefilters import Prefilters, Stage
+from torch_tln.search.rerank import are_apart, rerank, without_repeats
 
 #: Cues searched at a time, at most.
 BATCH = 1024
-#: Reading the keys, as every search must, costs about as much as this many more cues.
-CALL = 16
-#: Small searches never load the compiler: the byte prefilter waits for this many products.
-BYTES_AFTER = 1 << 26
+#: Keys that an accelerator multiplies with a batch at once, unless it has room for more.
+TILE = 1 << 16
 #: A filter that leaves at most this share of the rows is served from a copy of them.
 SUBSET = 1 / 4
 #: How many of the nearest keys with a cue's own label may defend that label.
 OWN_KEYS = 8
+#: Among at least so many keys, a search lists so many rivals of each cue before all are tried.
+LISTED_FROM, RIVALS = 1500, 48
 
 
 class Found(NamedTuple):
@@ -67,6 +70,10 @@ class Index(ABC):
     """
 
     metric: Metric
+
+    def checks_cues(self, mask: Tensor | None, allowed: Filter) -> bool:
+        """Whether such a search itself raises a `ValueError` for cues that are not finite."""
+        return False
 
     @abstractmethod
     def search(
@@ -121,7 +128,8 @@ class Index(ABC):
 
     def lengths(self, cues: Tensor, rows: Tensor, mask: Tensor | None = None) -> Tensor:
         """`Metric.lengths` [B, k] to the keys `rows` [B, k], and infinity for -1."""
-        parts = chunks(cues.shape[0], 4 * rows.shape[1] * cues.shape[1], whole=is_abstract(cues))
+        width, whole = 4 * rows.shape[1] * cues.shape[1], is_abstract(cues)
+        parts = chunks(cues.shape[0], width, whole=whole, device=cues.device)
         lengths = torch.cat(
             [
                 self.metric.lengths(cues[part], self.reconstruct(rows[part]), mask_rows(mask, part))
@@ -150,29 +158,32 @@ class LocalIndex(Index):
         self.metric, self.keys = metric, keys
         self.points = metric.embed(keys) if points is None else points
         self.alive: Tensor | None = None
-        self.searched = 0
         self.reset()
 
     def reset(self) -> None:
         """Drop everything that was derived from the keys."""
-        self.prefilters: dict[type[Prefilter], Prefilter] = {}
+        self.prefilters = Prefilters(self.metric, self.points, self.alive)
         self._subset: _Subset | None = None
 
     def follow(self, keys: Tensor, points: Tensor, alive: Tensor | None, dropped: int) -> None:
         """Take the same rows without the first `dropped`, followed by any new ones."""
         self.keys, self.points, self.alive, self._subset = keys, points, alive, None
-        kept = self.prefilters.items()
-        self.prefilters = {kind: one for kind, one in kept if one.advance(dropped, len(keys))}
+        self.prefilters = self.prefilters.following(points, alive, dropped)
 
     def erase(self, rows: Tensor) -> None:
         """Remove all that the prefilters hold of these rows."""
-        for prefilter in self.prefilters.values():
+        for prefilter in self.prefilters.built.values():
             prefilter.erase(rows)
 
     def rewrite(self, rows: Tensor, points: Tensor) -> None:
         """Note that these rows of the `points` [M, d] have changed, before calling `follow`."""
-        for prefilter in self.prefilters.values():
+        for prefilter in self.prefilters.built.values():
             prefilter.rewrite(rows, points)
+
+    def checks_cues(self, mask: Tensor | None, allowed: Filter) -> bool:
+        """An accelerator finds them in its one check at the end, which spares it another."""
+        plain = mask is None and allowed.among is None and allowed.classes is None
+        return plain and _has_wide_accelerator(self.keys) and self.keys.shape[0] > 0
 
     def search(
         self,
@@ -183,16 +194,14 @@ class LocalIndex(Index):
         allowed: Filter = EVERY_ROW,
         measure: bool = False,
     ) -> Found:
-        count, defined = min(k, self.keys.shape[0]), self.metric.is_defined(cues)
+        count = min(k, self.keys.shape[0])
         if count == 0 or (not is_abstract(cues) and len(cues) == 0):
             rows = cues.new_full((cues.shape[0], k), -1, dtype=torch.long)
             return Found(rows, cues.new_full(rows.shape, torch.inf) if measure else None)
-        if defined is None:
-            rows = self._search(cues, count, mask, allowed)
-        else:  # A cue with no point would tie with every key, so any other takes its place.
-            rows = self._search(cues.where(defined[:, None], 1), count, mask, allowed)
-            rows = rows.where(defined[:, None], -1)
-        distances = self.distances(cues, rows, mask) if measure else None
+        if self.checks_cues(mask, allowed) and not is_abstract(cues):
+            rows, distances = self._search_at_once(cues, count, allowed, measure)
+        else:
+            rows, distances = self._search_in_steps(cues, count, mask, allowed, measure)
         if count < k:
             rows = pad(rows, (0, k - count), value=-1)
             distances = (
@@ -206,12 +215,31 @@ class LocalIndex(Index):
     def nearest_bisector(self, cues: Tensor, own: Tensor, rivals: Filter, noise: Noise) -> Tensor:
         if len(self.keys) == 0 or len(cues) == 0:
             return torch.full_like(to_float64(cues[:, 0]), torch.inf)
-        rivals = rivals.with_mask(self.alive, len(self.keys))
-        return nearest_bisector(self.metric, self.keys, self.points, cues, own, rivals, noise)
+
+        def against_all(some: Tensor | slice) -> Tensor:
+            others = rivals.for_cues(some).with_mask(self.alive, len(self.keys))
+            query = cues[some], own[some], others, noise.for_cues(some)
+            return nearest_bisector(self.metric, self.keys, self.points, *query)
+
+        def from_a_list(some: slice) -> Tensor:
+            def search(points: Tensor) -> tuple[Tensor, Any]:
+                return self.search(points, RIVALS, allowed=rivals.for_cues(some), measure=True)
+
+            query = cues[some], own[some], noise.for_cues(some)
+            radius, sure = nearest_listed_bisector(search, self.keys, *query)
+            if len(rest := (~sure).nonzero()[:, 0]):
+                radius[rest] = against_all(rest + some.start)
+            return radius
+
+        plain = noise.norm == 2 and noise.mask is None and noise.low is None
+        many = len(self.keys) >= LISTED_FROM and not is_accelerator(cues.device)
+        if not (plain and many and not self.metric.embeds):
+            return against_all(slice(None))
+        return torch.cat([from_a_list(part) for part in chunks(len(cues), 2 * cues.shape[1])])
 
     def distances(self, cues: Tensor, rows: Tensor, mask: Tensor | None = None) -> Tensor:
         """The metric's distances [B, k] to the keys `rows` [B, k], and infinity for -1."""
-        if mask is None and not is_abstract(cues):
+        if mask is None and not (is_abstract(cues) or _has_wide_accelerator(cues)):
             lengths = self._quick_lengths(cues, rows.clamp(min=0)).where(rows >= 0, torch.inf)
         else:
             lengths = self.lengths(cues, rows, mask)
@@ -223,6 +251,58 @@ class LocalIndex(Index):
             return rows
         return (self.alive.long().cumsum(0) - 1)[rows.clamp(min=0)].where(rows >= 0, -1)
 
+    def _search_in_steps(
+        self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter, measure: bool
+    ) -> Found:
+        if (defined := self.metric.is_defined(cues)) is None:
+            rows = self._search(cues, k, mask, allowed)
+        else:  # A cue with no point would tie with every key, so any other takes its place.
+            rows = self._search(cues.where(defined[:, None], 1), k, mask, allowed)
+            rows = rows.where(defined[:, None], -1)
+        return Found(rows, self.distances(cues, rows, mask) if measure else None)
+
+    def _search_at_once(self, cues: Tensor, k: int, allowed: Filter, measure: bool) -> Found:
+        """For an accelerator: no branch on the data before the one check at the end."""
+        if self.prefilters.has_axes(len(cues)):
+            require_finite("The cues", cues)
+            return self._search_in_steps(cues, k, None, allowed, measure)
+        count, width = len(self.keys), FloatPrefilter.width(cues, k, quick=True)
+        visible = allowed.with_mask(self.alive, count)
+        parts = chunks(len(cues), max(width * cues.shape[1], min(count, TILE)), device=cues.device)
+        found = [self._measure_shortlist(cues[part], k, visible.for_cues(part)) for part in parts]
+        rows, lengths, sure = (concatenate(column) for column in zip(*found, strict=True))
+        distances = to_compute_dtype(self.metric.measure(lengths), cues) if measure else None
+        if not sure.all():
+            require_finite("The cues", cues)
+            some = (~sure.all(1)).nonzero()[:, 0]
+            again = self._search_in_steps(cues[some], k, None, allowed.for_cues(some), measure)
+            rows[some] = again.rows
+            if distances is not None:
+                distances[some] = cast(Tensor, again.distances)
+        return Found(rows, distances)
+
+    def _measure_shortlist(self, cues: Tensor, k: int, allowed: Filter) -> tuple[Tensor, ...]:
+        """The best rows [B, k] of a shortlist, their float64 lengths, and which are sure."""
+        metric, prefilter = self.metric, self.prefilters.get(FloatPrefilter)
+        wide = metric.project(cues, None)
+        points = to_compute_dtype(wide, cues) if metric.embeds else cues
+        rows, lower, upper = prefilter.shortlist(points, self.points, k, allowed, quick=True)
+        lengths = gap_lengths(metric.project(self.keys[rows], None), wide, cues.dtype)
+        if (
+            allowed.visible is not None
+            or allowed.exclude is not None
+            or len(rows.T) > len(self.keys)
+        ):
+            lengths = lengths.where(rows >= 0, torch.inf)
+            # A cue with no point ties with all keys, which goes unnoticed if only one is left.
+            if (defined := metric.is_defined(cues)) is not None:
+                lengths = lengths.where(defined[:, None], torch.inf)
+        lengths, order = lengths.sort()
+        sure = are_apart(metric, lengths[:, :k], lengths[:, 1 : k + 1], cues.shape[1])
+        # No key outside the list can beat the k whose upper bounds are highest.
+        sure &= lower[:, :k] > upper[:, -1:]
+        return rows.gather(1, order[:, :k]), lengths[:, :k], sure
+
     def _search(self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter) -> Tensor:
         if is_abstract(cues):
             return self._search_traceable(cues, k, mask, allowed)
@@ -232,7 +312,6 @@ class LocalIndex(Index):
         allowed = allowed.with_mask(self.alive, len(self.keys))
         if allowed.classes is not None and allowed.same and len(cues) > MANY:
             return self._search_by_label(cues, k, mask, allowed)
-        self.searched += CALL + len(cues)
         if len(cues) * max(CHUNK // BATCH, k) <= CHUNK:
             return self._search_batch(cues, k, mask, allowed)
         parts = chunks(len(cues), max(CHUNK // BATCH, k))
@@ -249,7 +328,7 @@ class LocalIndex(Index):
         stages: Iterator[Stage] | None = None,
     ) -> Tensor:
         """Try the next of the `stages`. If its bounds decide all cues, it costs one host sync."""
-        stages = stages or self._stages(cues, k, mask, allowed)
+        stages = stages or self.prefilters.stages(cues, k, mask is not None, allowed)
         points = self.metric.embed(cues, mask)
         shortlist = next(filter(None, (stage(points, allowed, mask) for stage in stages)), None)
         if shortlist is None:
@@ -272,33 +351,6 @@ class LocalIndex(Index):
             rest = mask_rows(mask, some), allowed.for_cues(some)
             found[some] = self._search_batch(cues[some], k, *rest, stages)
         return found
-
-    def _stages(
-        self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter
-    ) -> Iterator[Stage]:
-        """The prefilters that suit this search, the fastest first."""
-        points = self.points
-        if mask is not None:
-            yield lambda q, allowed, mask: masked_shortlist(
-                self.metric, q, points, k, allowed, mask
-            )
-            return
-        # A single search for a few cues takes less time than encoding the keys.
-        worthwhile = self.searched >= 2 * CALL and self.searched * points.numel() >= BYTES_AFTER
-        if worthwhile and allowed.classes is None and BytePrefilter.suits(points):
-            yield lambda q, allowed, _: self._built(BytePrefilter).shortlist(q, points, k, allowed)
-        shortlist = self._built(FloatPrefilter).shortlist
-        if suits_bfloat16(cues, points):
-            yield lambda q, allowed, _: shortlist(q, points, k, allowed, bfloat16=True)
-        yield lambda q, allowed, _: shortlist(q, points, k, allowed)
-
-    def _built(self, kind: type[Kind]) -> Kind:
-        built = self.prefilters.get(kind)
-        built = built or self.prefilters.setdefault(
-            kind, kind(self.metric, self.points, self.alive)
-        )
-        built.catch_up(self.points)
-        return cast(Kind, built)
 
     def _search_exhaustively(
         self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter
@@ -356,7 +408,7 @@ class LocalIndex(Index):
     ) -> Tensor:
         """Cues with the same labels go together, and meet only the keys that have those labels."""
         found = cues.new_empty((len(cues), k), dtype=torch.long)
-        for some in allowed.wanted.argsort().split(MANY):
+        for some in _by_label(allowed.wanted):
             own = allowed.for_cues(some)
             listed = torch.isin(cast(Tensor, own.classes), own.wanted)
             rows = (listed if own.visible is None else listed & own.visible).nonzero()[:, 0]
@@ -386,18 +438,9 @@ class LocalIndex(Index):
         return traceable_search(self.metric, q, tiles, centre, k, mask)
 
     def _quick_lengths(self, cues: Tensor, rows: Tensor) -> Tensor:
-        """`lengths` in the cues' precision, or through float64 where that would be out of range.
-
-        All chunks share one buffer, since fresh pages cost several times more than the arithmetic.
-        """
-        (count, k), size, found = rows.shape, cues.shape[1], []
-        parts, q = list(chunks(count, 2 * k * size)), self.metric.embed(cues)
-        buffer = self.points.new_empty(rows[parts[0]].numel(), size)
-        for part in parts:
-            wanted = rows[part].flatten()
-            points = torch.index_select(self.points, 0, wanted, out=buffer[: len(wanted)])
-            found.append(points.view(-1, k, size).to(q.dtype).sub_(q[part, None]).norm(dim=2))
-        length = torch.cat(found)
+        """`lengths` in the cues' precision, or through float64 where that would be out of range."""
+        size, q = cues.shape[1], self.metric.embed(cues)
+        length = distances_to_rows(q, self.points, rows)
         info = torch.finfo(length.dtype)
         cue, place = (~((length > info.tiny**0.25) & (length < info.max**0.5))).nonzero().T
         for part in chunks(len(cue), size) if len(cue) else ():
@@ -411,7 +454,10 @@ class LocalIndex(Index):
         return length
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"prefilters": {}, "_subset": None}
+        return vars(self) | {
+            "prefilters": Prefilters(self.metric, self.points, self.alive),
+            "_subset": None,
+        }
 
 
 def _search_copy(
@@ -427,6 +473,20 @@ def _search_copy(
     allowed = allowed._replace(among=None, visible=None, exclude=exclude, classes=classes)
     found = copy.search(cues, k, mask=mask, allowed=allowed).rows
     return rows[found].where(found >= 0, -1)
+
+
+def _by_label(wanted: Tensor) -> Iterator[Tensor]:
+    """Groups of about `MANY` to `BATCH` cues. A group ends with a label, unless it is full."""
+    labels, order = wanted.sort()
+    start = 0
+    for stop in labels.unique_consecutive(return_counts=True)[1].cumsum(0).tolist():
+        if stop - start >= MANY or stop == len(order):
+            yield from order[start:stop].split(BATCH)
+            start = stop
+
+
+def _has_wide_accelerator(cues: Tensor) -> bool:
+    return is_accelerator(cues.device) and has_float64(cues.device)
 
 
 def _require_range(points: Tensor) -> None:

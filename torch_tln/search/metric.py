@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_tln._utils.numerics import (
     chunks,
+    concatenate,
     dot_error,
     safe_norm,
     to_compute_dtype,
@@ -65,9 +66,9 @@ class Metric:
             return vectors
         parts = [
             to_compute_dtype(self.project(vectors[part], mask_rows(mask, part)), vectors)
-            for part in chunks(*vectors.shape, whole=is_abstract(vectors))
+            for part in chunks(*vectors.shape, whole=is_abstract(vectors), device=vectors.device)
         ]
-        return torch.cat(parts)
+        return concatenate(parts)
 
     def point_error(self, size: int, dtype: torch.dtype) -> float:
         """How far a point of `size` entries in this dtype may lie from the exact one."""
@@ -79,13 +80,11 @@ class Metric:
 
     def lengths(self, cues: Tensor, keys: Tensor, mask: Tensor | None) -> Tensor:
         """The float64 distances [B, T] between the points of cues [B, d] and keys [B, T, d]."""
-        gaps = self.project(keys, mask) - self.project(cues, mask)[:, None]
-        return safe_norm(gaps) if cues.dtype == torch.float64 else gaps.norm(dim=2)
+        return gap_lengths(self.project(keys, mask), self.project(cues, mask), cues.dtype)
 
-    def length_error(self, lengths: Tensor, size: int) -> Tensor:
-        """A bound on the round-off of `lengths`."""
-        least = 2 * self.point_error(size, lengths.dtype) + torch.finfo(lengths.dtype).tiny
-        return lengths * dot_error(size, lengths.dtype) + least
+    def length_error(self, size: int, dtype: torch.dtype) -> tuple[float, float]:
+        """The round-off of `lengths` is at most the first times their value, plus the second."""
+        return dot_error(size, dtype), 2 * self.point_error(size, dtype) + torch.finfo(dtype).tiny
 
     def measure(self, lengths: Tensor) -> Tensor:
         """The distances that users see, from those between points."""
@@ -192,7 +191,11 @@ class Cosine(Metric):
         return (vectors != 0).any(-1)
 
     def project(self, vectors: Tensor, mask: Tensor | None) -> Tensor:
-        return unit(super().project(vectors, mask))
+        wide = super().project(vectors, mask)
+        if vectors.dtype == torch.float64 or is_abstract(vectors):
+            return unit(wide)
+        # In float64, the squares of narrower numbers neither overflow nor underflow.
+        return wide / wide.norm(dim=-1, keepdim=True).clamp(min=torch.finfo(wide.dtype).tiny)
 
     def point_error(self, size: int, dtype: torch.dtype) -> float:
         return torch.finfo(dtype).eps / 2 + dot_error(size, torch.float64)
@@ -257,6 +260,28 @@ class Cosine(Metric):
 L2 = Metric()
 #: The metrics that can be asked for, and are saved, by name.
 METRICS = {metric.name: metric for metric in (L2, Cosine())}
+
+
+def gap_lengths(points: Tensor, cues: Tensor, dtype: torch.dtype) -> Tensor:
+    """The distances [B, T] from float64 `cues` [B, d] to `points` [B, T, d] of numbers in `dtype`."""
+    gaps = points - cues[:, None]
+    return safe_norm(gaps) if dtype == torch.float64 else gaps.norm(dim=2)
+
+
+def distances_to_rows(cues: Tensor, points: Tensor, rows: Tensor) -> Tensor:
+    """The l2 distances [B, W] from cues [B, d] to the `rows` [B, W] of points, in the cues' dtype.
+
+    All chunks share one buffer, since fresh pages cost several times more than the arithmetic.
+    """
+    (count, width), size = rows.shape, cues.shape[1]
+    parts = list(chunks(count, 8 * width * size, device=cues.device))
+    buffer, found = points.new_empty(rows[parts[0]].numel(), size), cues.new_empty(rows.shape)
+    for part in parts:
+        wanted = rows[part].flatten()
+        some = torch.index_select(points, 0, wanted, out=buffer[: len(wanted)])
+        gaps = some.view(-1, width, size).to(cues.dtype).sub_(cues[part, None])
+        torch.linalg.vector_norm(gaps, dim=2, out=found[part])
+    return found
 
 
 def observed(vectors: Tensor, mask: Tensor | None) -> Tensor:

@@ -7,26 +7,24 @@ centre gives true bounds, and a good one gives tight ones.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_tln._utils.numerics import chunks, compute_dtype, dot_error, wait_for
+from torch_tln._utils.precision import product_error, reduced_products
 from torch_tln.search.filter import Filter
 from torch_tln.search.metric import Metric, median_row
 
 #: Keys that the centre is estimated from.
 SAMPLE = 64
-#: Runners-up that each cue keeps beyond the k it is asked for, in full precision and in bfloat16.
-SPARE, BFLOAT16_SPARE = 8, 48
+#: Runners-up that each cue keeps beyond the k it is asked for, in full and in reduced precision.
+SPARE, REDUCED_SPARE = 8, 56
 #: With this many cues, a centred copy of each tile of keys costs little beside its product.
 MANY = 128
-#: With this many keys, products in bfloat16 save more than it costs to rank the runners-up.
-BFLOAT16_KEYS = 1 << 15
-#: Rounding both sides to bfloat16 moves q·p by at most this share of |q| |p|. Tensor cores also cut
-#: their sums short where others round them, for which the usual allowance is doubled.
-BFLOAT16_ERROR = (1 + 2**-8) ** 2 - 1
 
 
 class Shortlist(NamedTuple):
@@ -54,11 +52,7 @@ class Prefilter(ABC):
         self.slots = len(points) + self.spare
         self.first = self.filled = self.rewritten = 0
         self.error = metric.score_error(points.shape[1], compute_dtype(points.dtype))
-        # The oldest keys are left out, so that an evicted one leaves no trace in the centre.
-        rows = torch.arange(len(points), device=points.device)
-        rows = rows if alive is None else rows[alive]
-        rows = rows[len(rows) // 4 :]
-        self.centre = _trimmed_mean(points[rows[:: 1 + len(rows) // SAMPLE]])
+        self.centre = _trimmed_mean(sample_of(points, alive, SAMPLE))
 
     @abstractmethod
     def shortlist(self, cues: Tensor, points: Tensor, k: int, allowed: Filter) -> Shortlist | None:
@@ -103,49 +97,69 @@ class Prefilter(ABC):
 class FloatPrefilter(Prefilter):
     """For any device: matrix products with the points themselves, whose round-off has a bound.
 
-    It holds only the `lengths` of the centred points.
+    It holds four `terms` for each key. The error of a score is at most the length of the cue, times
+    a share that depends on the precision, times the key's *reach*, plus the key's *slack*. The terms
+    are the slack, the reach without and with centring, and the slack less half the squared length.
     """
 
     def __init__(self, metric: Metric, points: Tensor, alive: Tensor | None) -> None:
         super().__init__(metric, points, alive)
         with torch.inference_mode(False):
-            self.lengths = points.new_zeros(self.slots, dtype=self.centre.dtype)
+            self.terms = points.new_zeros((4, self.slots), dtype=self.centre.dtype)
 
     def shortlist(
-        self, cues: Tensor, points: Tensor, k: int, allowed: Filter, bfloat16: bool = False
+        self, cues: Tensor, points: Tensor, k: int, allowed: Filter, quick: bool = False
     ) -> Shortlist:
-        size, centred = cues.shape[1], len(cues) >= MANY or bfloat16
-        centre, lengths = self.centre, self.lengths[self.first : self.first + len(points)]
-        q, gamma = cues - centre, 2 * dot_error(size, cues.dtype)
-        # The error of a score is at most the cue's `scale` times the key's `reach`, plus `slack`.
-        underflow = (size * torch.finfo(lengths.dtype).tiny) ** 0.5
-        squares = lengths.to(q.dtype).square()
-        slack = 2 * dot_error(size, lengths.dtype) * squares + (2 * underflow**2 + self.error)
-        reach = (lengths if centred else lengths + centre.norm()).to(q.dtype) + underflow
-        # The squares of a huge cue overflow long before its scores do.
-        length = q.norm(dim=1).minimum(q.abs().amax(1) * size**0.5) + underflow
-        scale = length * (2 * gamma + BFLOAT16_ERROR if bfloat16 else gamma)
-        offsets = slack - squares / 2
+        """If `quick`, the keys are multiplied as they lie, in the precision that the process allows.
+
+        Without centring, all scores of a cue are higher by the same amount.
+        """
+        size, centred = cues.shape[1], len(cues) >= MANY and not quick
+        terms = self.terms[:, self.first : self.first + len(points)].to(cues.dtype)
+        q, reach, offsets = cues - self.centre, terms[1 + centred], terms[3]
+        share, width = 2 * dot_error(size, q.dtype), self.width(cues, k, quick)
+        if reduced := quick and _reduced_error(cues):
+            share = 2 * share + reduced  # Tensor cores cut their sums short where others round.
+        length = torch.linalg.vector_norm(q, dim=1)
+        if not (quick and q.dtype == torch.float32):
+            # The squares of a huge cue overflow long before its scores do.
+            length = length.minimum(q.abs().amax(1) * size**0.5)
 
         def upper_bounds(tile: slice) -> tuple[Tensor]:
             p = points[tile].to(q.dtype)
-            p = p - centre if centred else p
-            bounds = torch.addr(offsets[tile], scale, reach[tile])
-            return (bounds.add_(_bfloat16_product(q, p)) if bfloat16 else bounds.addmm_(q, p.T),)
+            p = p - self.centre if centred else p
+            bounds = torch.addr(offsets[tile], length, reach[tile], alpha=share)
+            with reduced_products() if reduced else nullcontext():
+                return (bounds.addmm_(q, p.T),)
 
-        tiles = chunks(len(points), max(len(q), size // (1 if centred else 4)))
-        width = k + (BFLOAT16_SPARE if bfloat16 else SPARE)
+        copied = centred or points.dtype != q.dtype
+        tiles = chunks(len(points), max(len(q), size // (1 if copied else 4)), device=q.device)
         rows, upper = _highest(((tile, upper_bounds(tile)) for tile in tiles), width, allowed)
-        lower = upper - 2 * (scale[:, None] * reach[rows] + slack[rows])
-        safe = (length + reach.max()) * reach.max() < torch.finfo(q.dtype).max / 8
-        return Shortlist(rows, torch.where(safe[:, None], lower, torch.nan), upper)
+        own = terms[:, rows]
+        error = torch.addcmul(own[0], length[:, None], own[1 + centred], value=share)
+        longest = reach.amax()
+        safe = (length + longest) * longest < torch.finfo(q.dtype).max / 8
+        return Shortlist(rows, upper.sub(error, alpha=2).where(safe[:, None], torch.nan), upper)
+
+    @staticmethod
+    def width(cues: Tensor, k: int, quick: bool) -> int:
+        """The length of a shortlist for k neighbours."""
+        return 2 * k + REDUCED_SPARE if quick and _reduced_error(cues) else k + SPARE
 
     def _write(self, slots: Tensor, points: Tensor) -> None:
-        for part in chunks(*points.shape):
-            self.lengths[slots[part]] = (points[part] - self.centre).norm(dim=1)
+        size, dtype = points.shape[1], self.terms.dtype
+        gamma, underflow = dot_error(size, dtype), (size * torch.finfo(dtype).tiny) ** 0.5
+        for part in chunks(*points.shape, device=points.device):
+            length = (points[part] - self.centre).norm(dim=1) + underflow
+            square, far = length.square(), length + self.centre.norm()
+            # The last term stands for the squares of a cue that underflowed.
+            slack = (
+                2 * gamma * square + self.error + underflow * (1 + 4 * gamma) * (far + 2 * length)
+            )
+            self.terms[:, slots[part]] = torch.stack([slack, far, length, slack - square / 2])
 
     def _erase(self, slots: Tensor) -> None:
-        self.lengths[slots] = 0
+        self.terms[:, slots] = 0
 
 
 def masked_shortlist(
@@ -157,26 +171,21 @@ def masked_shortlist(
         nearest, furthest = metric.square_bounds(cues, points[tile], mask)
         return nearest.neg_(), furthest.neg_().nan_to_num_(neginf=torch.nan)
 
-    tiles = chunks(len(points), max(cues.shape))
+    tiles = chunks(len(points), max(cues.shape), device=cues.device)
     rows, upper, lower = _highest(((t, score_bounds(t)) for t in tiles), k + SPARE, allowed)
     return Shortlist(rows, lower.where(rows >= 0, -torch.inf), upper)
 
 
-def suits_bfloat16(cues: Tensor, points: Tensor) -> bool:
-    """Whether a first pass in bfloat16 pays: the device needs it in hardware, with float32 sums."""
-    large = len(cues) >= MANY and len(points) >= BFLOAT16_KEYS
-    single = cues.dtype == compute_dtype(points.dtype) == torch.float32
-    return large and single and has_bfloat16(points.device)
+def sample_of(points: Tensor, alive: Tensor | None, count: int) -> Tensor:
+    """At most `count` points. The oldest are left out, so that an evicted one leaves no trace."""
+    rows = torch.arange(len(points), device=points.device)
+    rows = rows if alive is None else rows[alive]
+    rows = rows[len(rows) // 4 :]
+    return points[rows[:: 1 + len(rows) // count]]
 
 
-def has_bfloat16(device: torch.device) -> bool:
-    nvidia = device.type == "cuda" and torch.version.hip is None
-    return nvidia and torch.cuda.get_device_capability(device) >= (8, 0)
-
-
-def _bfloat16_product(q: Tensor, p: Tensor) -> Tensor:
-    q, p = q.bfloat16(), p.bfloat16()
-    return torch.mm(q, p.T, out_dtype=torch.float32) if q.is_cuda else q.float() @ p.float().T
+def _reduced_error(cues: Tensor) -> float:
+    return product_error(cues.device) if cues.dtype == torch.float32 else 0.0
 
 
 def _highest(
@@ -187,18 +196,26 @@ def _highest(
     Each tile of keys comes with its bounds [B, T], of which the first is the upper one.
     """
     best: list[Tensor] = []
+    may_run_out = False
     for tile, (upper, *others) in tiles:
-        if not best:
-            empty = upper.new_full((len(upper), width), -torch.inf)
-            best = [torch.zeros_like(empty, dtype=torch.long), *[empty] * (1 + len(others))]
         if (hidden := allowed.hidden(tile.start, tile.start + upper.shape[1])) is not None:
             upper.masked_fill_(hidden, -torch.inf)
-        top, column = upper.topk(min(width, upper.shape[1]), sorted=False)
-        new = column + tile.start, top, *(other.gather(1, column) for other in others)
-        joined = [torch.cat(pair, 1) for pair in zip(best, new, strict=True)]
-        place = joined[1].topk(width).indices
-        best = [part.gather(1, place) for part in joined]
-    return [best[0].masked_fill_(best[1] == -torch.inf, -1), *best[1:]]
+            may_run_out = True
+        top, column = upper.topk(min(width, upper.shape[1]), sorted=not best)
+        rows = column + tile.start if tile.start else column
+        new = [rows, top, *(other.gather(1, column) for other in others)]
+        if best:
+            joined = [torch.cat(pair, 1) for pair in zip(best, new, strict=True)]
+            place = joined[1].topk(min(width, joined[1].shape[1])).indices
+            new = [part.gather(1, place) for part in joined]
+        best = new
+    if missing := width - best[0].shape[1]:
+        best = [
+            pad(part, (0, missing), value=-torch.inf if n else -1) for n, part in enumerate(best)
+        ]
+    if may_run_out:
+        best[0].masked_fill_(best[1] == -torch.inf, -1)
+    return best
 
 
 def _trimmed_mean(sample: Tensor) -> Tensor:

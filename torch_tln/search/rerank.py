@@ -79,7 +79,8 @@ def rerank(
 
 def are_apart(metric: Metric, first: Tensor, second: Tensor, size: int) -> Tensor:
     """Whether the exact value of each of the `first` lengths is surely below the `second`."""
-    return first + metric.length_error(first, size) < second - metric.length_error(second, size)
+    share, least = metric.length_error(size, first.dtype)
+    return first.mul(1 + 3 * share).add_(3 * least) < second
 
 
 def without_repeats(candidates: Tensor, keys: Tensor, sets: Tensor, k: int) -> Tensor:
