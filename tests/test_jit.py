@@ -1,6 +1,7 @@
 import ctypes
 import errno
 import importlib
+import io
 import operator
 import os
 import signal
@@ -8,12 +9,14 @@ import sys
 import threading
 import time
 from functools import partial
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
 
 from torch_tln import kernels
-from torch_tln.kernels import jit
+from torch_tln.kernels import jit, notice
 
 SOURCE = """
 from torch_tln.kernels.jit import kernel
@@ -211,3 +214,72 @@ def test_kernels_are_worthwhile_once_they_would_have_saved_their_cost(monkeypatc
     assert kernels.load("reductions") is not None
     assert kernels.is_worthwhile("reductions", 0.0)
     assert not kernels.is_worthwhile("failed", 100.0)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Stands in for the notice's clock and timers. `clock(seconds)` lets that much time pass."""
+    now, timers = [0.0], []
+
+    def timer(delay, function, arguments):
+        due = now[0] + delay, partial(function, *arguments)
+        return SimpleNamespace(start=lambda: timers.append(due), cancel=timers.clear)
+
+    def advance(seconds):
+        now[0] += seconds
+        while timers and timers[0][0] <= now[0]:
+            timers.pop(0)[1]()
+
+    monkeypatch.setattr(notice, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(threading, "Timer", timer)
+    return advance
+
+
+@pytest.mark.parametrize(
+    ("waits", "pause", "lines"),
+    [
+        ([1.9], 0, [0]),
+        ([2.1, 5], 0.1, [1, 0]),
+        ([0.8, 0.8, 0.8], 0.1, [0, 0, 1]),
+        ([1.5, 1.5], 60, [0, 0]),
+        ([3, 3], 60, [1, 1]),
+    ],
+)
+def test_a_wait_of_two_seconds_is_announced_once_while_it_lasts(clock, capsys, waits, pause, lines):
+    own = notice.Notice()
+    for wait, count in zip(waits, lines, strict=True):
+        with own.compiling():
+            clock(wait)
+            assert capsys.readouterr() == ("", f"{notice.CACHED}\n" * count)
+        clock(pause)
+    clock(100)
+    assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_notice_needs_no_terminal(clock, capsys, monkeypatch, closed):
+    stream = io.StringIO()
+    stream.close()
+    with monkeypatch.context() as patch, notice.Notice().compiling():
+        patch.setattr(sys, "stderr", stream if closed else None)
+        clock(3)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_notice_is_printed_while_the_compiling_thread_is_busy(monkeypatch):
+    printed = threading.Event()
+    monkeypatch.setattr(notice, "PATIENCE", 0)
+    monkeypatch.setattr(sys, "stderr", mock.Mock(flush=printed.set))
+    with notice.Notice().compiling():
+        assert printed.wait(60)
+
+
+def test_only_a_kernel_that_really_compiles_starts_a_notice(fresh, three_threads, monkeypatch):
+    monkeypatch.setattr(notice, "NOTICE", seen := mock.Mock())
+    double = fresh().double
+    jit.in_parallel(lambda start, stop: double(start), 3)
+    assert seen.mock_calls == [mock.call.start(notice.CACHED), mock.call.stop()]
+    double(2)
+    fresh().double(2)
+    jit.helper()(lambda x: x)(2)
+    assert len(seen.mock_calls) == 2

@@ -16,11 +16,13 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from torch_tln import kernels
+from torch_tln._utils.numerics import is_accelerator
 from torch_tln._utils.tracing import in_graph, is_abstract, rowwise, uncompiled
 from torch_tln._utils.validation import require_finite
 from torch_tln.dynamics import basins, stepping
 from torch_tln.dynamics.chain import Chain
 from torch_tln.kernels.constants import NOT_FINITE, Constants
+from torch_tln.kernels.notice import NOTICE
 
 
 class Status(IntEnum):
@@ -125,17 +127,17 @@ def _by_kernel(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None)
 
     A kernel checks no shapes, and any error would put it out of use, so they are checked here.
     """
-    dtype = product.dtype
+    dtype, on_host = product.dtype, not is_accelerator(product.device)
     if (
         is_abstract(product)
-        or not (product.is_cpu or product.is_cuda)
+        or not (on_host or product.is_cuda)
         or dtype not in (torch.float32, torch.float64)
         or (bias.shape, bias.dtype, bias.device) != (product.shape[1:], dtype, product.device)
     ):
         return None
     steps = stepping.max_steps(chain, product.shape[1])
     arguments = kernel_constants(chain, dtype), product, bias, steps, last
-    return _on_cpu(*arguments) if product.is_cpu else _on_cuda(*arguments)
+    return _on_cpu(*arguments) if on_host else _on_cuda(*arguments)
 
 
 def _on_cpu(*arguments: Any) -> Tensor | None:
@@ -162,7 +164,8 @@ def _require_agreement(
     drive = torch.randn(32, n, generator=generator, dtype=dtype, device="cpu")
     drive[0], drive[1, 0] = 1e30 * drive[0], torch.nan
     drive, steps = drive.to(device), stepping.max_steps(chain, n)
-    found = kernel.settle(kernel_constants(chain, dtype), drive, drive.new_ones(n), steps, None)
+    with NOTICE.compiling():  # This is each build's first launch, which returns once it is built.
+        found = kernel.settle(kernel_constants(chain, dtype), drive, drive.new_ones(n), steps, None)
     # One drive may be so near a border that round-off decides its outcome.
     if (found != stepping.integrate(chain, drive + 1).outcome).sum() > 1:
         raise RuntimeError("they disagree with that code on this device.")

@@ -12,6 +12,7 @@ import itertools
 import os
 import pickle
 import sys
+import weakref
 from collections.abc import Callable, Iterator
 from functools import cache, partial, wraps
 from pathlib import Path
@@ -22,10 +23,12 @@ import numpy as np
 import torch
 
 from torch_tln._utils.torch_compat import extension_path
+from torch_tln.kernels import notice
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_Messages = weakref.WeakKeyDictionary[object, str]
 #: The C function that `torch_parallel_for` calls on each thread. It ignores its arguments.
 _Task = ctypes.CFUNCTYPE(None)
 #: OpenMP's threads do not survive a fork, and a child that waits for them hangs.
@@ -53,6 +56,7 @@ def kernel(
 
     Where the cache cannot be written or read, each process compiles the function for itself. The
     cache is renewed when any file in this folder changes, so keep all helpers and constants here.
+    A long compilation is announced on the terminal.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -61,6 +65,7 @@ def kernel(
             compiled = helper(cache=True, **options)(_named_after_source(function))
         except (OSError, RuntimeError):  # The source cannot be read, or no folder is writable.
             compiled = uncached
+        _announced().update({compiled: notice.CACHED} | {uncached: notice.UNCACHED})
 
         @wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -80,6 +85,28 @@ def kernel(
         return call
 
     return decorate
+
+
+@cache
+def _announced() -> _Messages:
+    """The kernels, each with what a user is told who waits for it to compile.
+
+    Numba sends the event only once it has missed both its caches, so a warm call costs nothing. It
+    also sends it for helpers, which compile within a kernel, and for other programs' functions.
+    """
+    event, messages = importlib.import_module("numba.core.event"), _Messages()
+
+    class Listener(event.Listener):  # type: ignore[name-defined]
+        def on_start(self, compilation: Any) -> None:
+            if message := messages.get(compilation.data["dispatcher"]):
+                notice.NOTICE.start(message)
+
+        def on_end(self, compilation: Any) -> None:
+            if compilation.data["dispatcher"] in messages:
+                notice.NOTICE.stop()
+
+    event.register("numba:compile", Listener())
+    return messages
 
 
 def _named_after_source(function: Any) -> Any:
