@@ -87,6 +87,7 @@ def test_a_kernel_that_fails_warns_once_and_pytorch_takes_its_place(failure, mon
         raise RuntimeError("LLVM gave up.")
 
     monkeypatch.setattr(kernels, "_modules", {})
+    monkeypatch.setattr(kernels, "COMPILE_SECONDS", 0)
     if failure == "import":
         monkeypatch.setitem(sys.modules, straight_through.__name__, None)
     else:
@@ -114,3 +115,44 @@ def test_a_batch_of_gradients_does_not_count_as_a_failure_of_the_kernel(way):
         found = mapped(batch)
     expected = torch.stack([gradient(grad_output) for grad_output in batch])
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.fixture
+def _nothing_loaded(monkeypatch):
+    monkeypatch.setattr(kernels, "_modules", {})
+    monkeypatch.setattr(kernels, "_forgone", {})
+
+
+@pytest.mark.usefixtures("_nothing_loaded")
+@pytest.mark.parametrize(
+    ("training", "names"), [(True, {"set_search", "straight_through"}), (False, {"set_search"})]
+)
+def test_a_layer_loads_its_kernels_once_they_would_have_paid(training, names, monkeypatch):
+    layer, x = MemoryAttention(gradient="straight-through").train(training), torch.randn(2, 64, 6)
+    first = layer(x.requires_grad_(), x.flip(-1))
+    assert not kernels._modules
+    monkeypatch.setattr(kernels, "COMPILE_SECONDS", 1.5 * min(kernels._forgone.values()))
+    assert torch.equal(layer(x, x.flip(-1)), first)
+    assert set(kernels._modules) == names
+
+
+@pytest.mark.usefixtures("_nothing_loaded")
+def test_kernels_that_load_before_a_checkpoint_repeats_its_call_change_nothing():
+    layer, grad_output = MemoryAttention(gradient="straight-through"), torch.randn(2, 12, 6)
+
+    def checkpointed(*inputs):
+        output = checkpoint(layer, *inputs, use_reentrant=False)
+        kernels.load("straight_through")
+        return output
+
+    inputs = torch.randn(3, 2, 12, 6)
+    expected = gradients(layer, inputs.double(), grad_output)
+    assert_near(gradients(checkpointed, inputs, grad_output), expected)
+
+
+@pytest.mark.usefixtures("_nothing_loaded")
+def test_a_deterministic_run_takes_the_kernels_from_its_first_call(monkeypatch):
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    x = torch.randn(2, 12, 6, requires_grad=True)
+    output = MemoryAttention(gradient="straight-through")(x, x)
+    assert type(output.grad_fn).__name__ == "_FusedBackward"

@@ -25,6 +25,7 @@ KINDS = {
 @pytest.fixture(autouse=True, params=[0, 1 << 62], ids=["kernel", "pytorch"])
 def _form(request, monkeypatch):
     monkeypatch.setattr(compiled_sets, "COMPILED_FROM", request.param)
+    assert kernels.load("set_search")
 
 
 @given(seeds, st.integers(-100, 50))
@@ -125,7 +126,7 @@ def test_repeated_keys_are_not_compared_one_by_one():
 
 
 def test_a_kernel_that_fails_gives_way_with_a_warning(monkeypatch):
-    module = kernels.run("set_search", lambda module: module)
+    module = kernels.load("set_search")
     monkeypatch.setattr(module, "winners", None)
     monkeypatch.setattr(kernels, "_modules", dict(kernels._modules))
     monkeypatch.setattr(compiled_sets, "COMPILED_FROM", 0)

@@ -81,21 +81,29 @@ class Association:
         """Recall cues [..., L, d] from keys [..., M, d] with values [..., M, v]."""
         if keys.shape[-2] == 0:
             raise ValueError("There are no keys to recall from. Give each set at least one.")
+        strategy = self.training if training else self.evaluation
+        # Only the nearest encoder's search checks the bias itself, and needs no wait for that.
+        if not (type(strategy) is Winner and self.encoder.has_logits):
+            masks = masks.without_zero_bias()
         if masks.bias is not None and not self.encoder.has_logits and is_eager(masks.bias):
             raise ValueError(
                 'encoder="pinv" has no logits to add a float mask to. Use a boolean mask, one of '
                 'zeros and -inf, or encoder="nearest".'
             )
-        result = torch.promote_types(cues.dtype, values.dtype)
-        dtype = compute_dtype(torch.promote_types(result, keys.dtype))
+        result = _promoted(cues.dtype, values.dtype)
+        dtype = compute_dtype(_promoted(result, keys.dtype))
         result = result if result.is_floating_point else dtype
         with no_autocast(cues.device):
             cues, keys, values, factors = cues.to(dtype), keys.to(dtype), values.to(dtype), None
             if training and dropout > 0:
                 factors = cues.new_ones(*cues.shape[:-1], keys.shape[-2])
                 factors = nn.functional.dropout(factors, dropout)
-            strategy = self.training if training else self.evaluation
             inputs = Inputs(cues, keys, values, masks, factors, need_shares)
             output, shares, winner = strategy(self.encoder, inputs)
             shares = shares.to(result) if need_shares and shares is not None else None
             return Outputs(output.to(result), shares, winner)
+
+
+def _promoted(first: torch.dtype, second: torch.dtype) -> torch.dtype:
+    """`torch.promote_types`, without a call of the dispatcher in the usual case."""
+    return first if first == second else torch.promote_types(first, second)

@@ -14,13 +14,19 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_tln._utils.numerics import chunks, no_autocast, to_compute_dtype, to_float64
+from torch_tln._utils.numerics import (
+    chunks,
+    is_accelerator,
+    no_autocast,
+    to_compute_dtype,
+    to_float64,
+)
 from torch_tln._utils.torch_compat import allows_tf32, in_forward_ad
 from torch_tln._utils.tracing import is_eager
 from torch_tln.codec.factor import dependence_tolerance
 from torch_tln.nn.masks import NOT_FINITE, KeyMask, Masks, sees_non_finite
 from torch_tln.nn.network import MaskedChain
-from torch_tln.search.sets import KeySets, nearest_in_sets
+from torch_tln.search.sets import KeySets, by_shortlists, chunk_width, nearest_in_sets
 from torch_tln.search.soft import nearness, normalised
 
 DEPENDENT_KEYS = (
@@ -30,10 +36,14 @@ DEPENDENT_KEYS = (
 
 
 class Selection(NamedTuple):
-    """Each cue's `winner` [..., L], and the `weights` [..., L, M] that carry its gradient."""
+    """Each cue's `winner` [..., L], and the `weights` [..., L, M] that carry its gradient.
+
+    With `complete`, the host already knows that every winner is a row of the keys.
+    """
 
     winner: Tensor
     weights: Tensor | None = None
+    complete: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,12 +59,12 @@ class SetEncoder(ABC):
         """The weights [..., L, M], which are zero for hidden keys."""
 
     @abstractmethod
-    def winner(self, cues: Tensor, keys: Tensor, masks: Masks) -> Tensor:
-        """The row [..., L] that each cue settles on, or `NO_KEY`, or `NOT_FINITE`."""
+    def settle(self, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
+        """Only the winner: the row that each cue settles on, or `NO_KEY`, or `NOT_FINITE`."""
 
     def select(self, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
         """Both the winner and the weights. An encoder may share work between them."""
-        return Selection(self.winner(cues, keys, masks), self.weights(cues, keys, masks))
+        return self.settle(cues, keys, masks)._replace(weights=self.weights(cues, keys, masks))
 
 
 class PseudoInverse(SetEncoder):
@@ -65,8 +75,8 @@ class PseudoInverse(SetEncoder):
     def weights(self, cues: Tensor, keys: Tensor, masks: Masks) -> Tensor:
         return self._rounded(self._coefficients(cues, keys, masks), keys)
 
-    def winner(self, cues: Tensor, keys: Tensor, masks: Masks) -> Tensor:
-        return self.select(cues.detach(), keys.detach(), masks).winner
+    def settle(self, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
+        return Selection(self.select(cues.detach(), keys.detach(), masks).winner)
 
     def select(self, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
         exact, hidden = self._coefficients(cues, keys, masks), masks.hidden.merged(cues, keys)
@@ -143,18 +153,21 @@ class Nearest(SetEncoder):
             logits = logits + masks.bias.to(logits.dtype)
         return masked_softmax(logits, hidden)
 
-    def winner(self, cues: Tensor, keys: Tensor, masks: Masks) -> Tensor:
-        if masks.bias is None:
-            return nearest_in_sets(cues, keys, masks.hidden)
-        return self._biased_winner(cues.detach(), keys.detach(), masks.hidden, masks.bias.detach())
+    def settle(self, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
+        bias = None if masks.bias is None else masks.bias.detach()
+        if is_eager(cues, keys) and (found := by_shortlists(cues, keys, masks.hidden, bias)):
+            return Selection(found.rows, complete=found.complete)
+        if bias is None or masks.without_zero_bias().bias is None:
+            return Selection(nearest_in_sets(cues, keys, masks.hidden))
+        return Selection(self._biased_winner(cues.detach(), keys.detach(), masks.hidden, bias))
 
     def select(self, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
         if not masks.only_padding:
             return super().select(cues, keys, masks)
         padding = masks.hidden.padding
         logits, winner = _shared_logits(cues, keys, padding, self.sharpness, search=True)
-        winner = self.winner(cues, keys, masks) if winner is None else winner
-        return Selection(winner, masked_softmax(logits, padding))
+        found = self.settle(cues, keys, masks) if winner is None else Selection(winner)
+        return found._replace(weights=masked_softmax(logits, padding))
 
     def _biased_winner(self, cues: Tensor, keys: Tensor, hidden: KeyMask, bias: Tensor) -> Tensor:
         """The winner once `bias` is added to the logits.
@@ -165,12 +178,10 @@ class Nearest(SetEncoder):
         found, finite = [], keys.isfinite().all(-1)[..., None, :]
         parts = [slice(0, None)]
         if is_eager(cues, keys):
-            parts = list(chunks(cues.shape[-2], 4 * keys.shape[:-1].numel()))
+            width = chunk_width(4 * keys.shape[:-1].numel(), cues.device)
+            parts = list(chunks(cues.shape[-2], width))
         for part in parts:
-            some, pairs = cues[..., part, :], hidden.pairs
-            own = KeyMask(
-                hidden.padding, None if pairs is None else pairs[..., part, :], hidden.causal
-            )
+            some, own = cues[..., part, :], hidden.of_cues(part)
             added = bias if bias.shape[-2] == 1 else bias[..., part, :]
             added = added.expand(*some.shape[:-1], keys.shape[-2])
             if own.per_cue:
@@ -206,7 +217,8 @@ def _shared_logits(
         padding = padding.expand(*lead, 1, count).reshape(-1, 1, count)
     if len(lead) != 1:
         cues, keys = cues.reshape(-1, length, size), keys.reshape(-1, count, size)
-    search = search and not allows_tf32(cues.device.type)
+    # On an accelerator, a second product costs less than the waits of a search among these scores.
+    search = search and not (is_accelerator(cues.device) or allows_tf32(cues.device.type))
     logits, winner = _Logits.apply(cues, keys, padding, sharpness, search)
     return logits.view(*lead, length, count), winner if winner is None else winner.view(*lead, -1)
 

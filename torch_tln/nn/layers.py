@@ -224,7 +224,7 @@ class MemoryLayer(nn.Module):
         dtype = compute_dtype(torch.promote_types(x.dtype, self.keys.dtype))
         with no_autocast(x.device):
             rows, keys = self._rows(x).to(dtype), self.keys.to(dtype)
-            winner = self.attention.association.encoder.winner(rows, keys, UNMASKED)
+            winner = self.attention.association.encoder.settle(rows, keys, UNMASKED).winner
         return winner.clamp(min=-1).reshape(x.shape[:-1])
 
     def _rows(self, cues: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_tln._utils.numerics import is_accelerator
 from torch_tln._utils.tracing import is_eager
-from torch_tln.search.sets import NO_KEY, NOT_FINITE, KeyMask
+from torch_tln.search.key_mask import NO_KEY, NOT_FINITE, KeyMask
 
 __all__ = ["NOT_FINITE", "NO_KEY", "UNMASKED", "KeyMask", "Masks", "sees_non_finite"]
 
@@ -17,7 +18,12 @@ MASK_THRESHOLD = -1e3
 
 @dataclass(frozen=True)
 class Masks:
-    """The keys to ignore, and a `bias` [..., 1 or L, M] for the logits of the others."""
+    """The keys to ignore, and a `bias` [..., 1 or L, M] for the logits of the others.
+
+    PyTorch's Transformer layers turn every boolean mask into zeros and -inf, which adds nothing. On
+    the host such a bias is None from the start. On an accelerator, finding that out costs a wait,
+    so the bias stays until `without_zero_bias`, or until a search that has to wait in any case.
+    """
 
     hidden: KeyMask
     bias: Tensor | None = None
@@ -43,6 +49,12 @@ class Masks:
     def only_padding(self) -> bool:
         """Whether all cues of a set see the same keys, and nothing is added to the logits."""
         return self.bias is None and not self.hidden.per_cue
+
+    def without_zero_bias(self) -> "Masks":
+        """These masks, with None for a bias on an accelerator that is all zeros."""
+        if self.bias is not None and is_accelerator(self.bias.device) and _is_zero(self.bias):
+            return Masks(self.hidden)
+        return self
 
     def zero_hidden(self, rows: Tensor) -> Tensor:
         """Keys or values [..., M, ·] that are safe to multiply by zero weights.
@@ -77,7 +89,9 @@ def _split(mask: Tensor) -> tuple[Tensor, Tensor | None]:
     if mask.dtype == torch.bool:
         return mask, None
     hidden = mask <= MASK_THRESHOLD
-    bias = mask.masked_fill(hidden, 0)
-    # PyTorch's Transformer layers turn every boolean mask into zeros and -inf, which adds nothing.
-    all_zero = is_eager(bias) and not bias.requires_grad and not bias.any()
-    return hidden, None if all_zero else bias
+    bias = torch.where(hidden, 0, mask)
+    return hidden, None if not is_accelerator(bias.device) and _is_zero(bias) else bias
+
+
+def _is_zero(bias: Tensor) -> bool:
+    return is_eager(bias) and not bias.requires_grad and not bias.any()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
+from torch_tln._utils.numerics import is_accelerator
 from torch_tln._utils.validation import positive_int
 from torch_tln.nn.association import Association
 from torch_tln.nn.layers import merge_heads, split_heads
@@ -124,10 +125,12 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
             query, key, value = (part.to_padded_tensor(0.0) for part in (query, key, value))
         swapped = query.ndim == 3 and not self.batch_first
         self._check(query, key, value, swapped)
-        if swapped:
-            query, key, value = (part.transpose(0, 1) for part in (query, key, value))
-
+        # Projecting comes before transposing, since `linear` would copy a transposed input.
         projected = self._project(query, key, value)
+        if swapped:
+            query, key, *projected = (part.transpose(0, 1) for part in (query, key, *projected))
+
+        projected = self._with_extra_rows(*projected)
         cues, keys, values = (split_heads(part, self.num_heads) for part in projected)
         masks = self._masks(query, key, key_padding_mask, attn_mask, is_causal)
         output, shares, _ = self.association(
@@ -139,8 +142,8 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
             dropout=self.dropout,
             need_shares=need_weights,
         )
-        output = merge_heads(output)
-        output = self.out_proj(output.transpose(0, 1) if swapped else output)
+        # Swapping the batch and the cues before the heads are merged takes one copy for both.
+        output = self.out_proj(merge_heads(output.transpose(0, 2) if swapped else output))
         if shares is not None and average_attn_weights:
             shares = shares.mean(-3)
         return output if nested is None else _nested_as(output, nested), shares
@@ -178,14 +181,19 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
                 f"{tuple(query.shape)}, {tuple(key.shape)} and {tuple(value.shape)}."
             )
 
-    def _project(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Cues, keys and values [..., ·, embed_dim], with the learned and the zero key last."""
-        weights = self.q_proj_weight, self.k_proj_weight, self.v_proj_weight
-        biases = [None] * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
+    def _project(self, query: Tensor, key: Tensor, value: Tensor) -> list[Tensor]:
+        """Cues, keys and values [..., embed_dim]."""
         packed = self.in_proj_weight
-        cues, keys, values = map(
-            linear, inputs, weights if packed is None else packed.chunk(3), biases
-        )
+        # On an accelerator, one product for all three saves two launches.
+        if packed is not None and query is key is value and is_accelerator(query.device):
+            return list(linear(query, packed, self.in_proj_bias).chunk(3, -1))
+        separate = self.q_proj_weight, self.k_proj_weight, self.v_proj_weight
+        weights = separate if packed is None else packed.chunk(3)
+        biases = [None] * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
+        return list(map(linear, (query, key, value), weights, biases))
+
+    def _with_extra_rows(self, cues: Tensor, keys: Tensor, values: Tensor) -> list[Tensor]:
+        """The three [..., ·, embed_dim], with the learned and the zero key and value last."""
         if self.bias_k is not None and self.bias_v is not None:
             keys, values = (
                 torch.cat([rows, extra[0].to(rows.dtype).expand(*rows.shape[:-2], 1, -1)], -2)
@@ -193,7 +201,7 @@ class MultiheadMemoryAttention(nn.MultiheadAttention):
             )
         if self.add_zero_attn:
             keys, values = pad(keys, (0, 0, 0, 1)), pad(values, (0, 0, 0, 1))
-        return cues, keys, values
+        return [cues, keys, values]
 
     def _masks(
         self, query: Tensor, key: Tensor, padding: Tensor | None, pairs: Tensor | None, causal: bool

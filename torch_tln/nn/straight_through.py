@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_tln import kernels
-from torch_tln._utils.numerics import no_autocast
+from torch_tln._utils.numerics import is_accelerator, no_autocast
 from torch_tln._utils.torch_compat import allows_tf32, in_forward_ad
 from torch_tln._utils.tracing import is_eager
 from torch_tln.nn.encoders import is_well_scaled
@@ -16,12 +16,20 @@ from torch_tln.search import compiled_sets
 
 #: The output of a recall from cues, keys and values, computed in PyTorch.
 Unfused = Callable[[Tensor, Tensor, Tensor], Tensor]
+#: About the seconds that the fused forward and backward passes save for each score.
+SAVED_PER_SCORE = 7e-9
 
 
-def gather_values(values: Tensor, winner: Tensor) -> Tensor:
-    """The rows `winner` [..., L] of values [..., M, v]: 0 for `NO_KEY`, NaN for `NOT_FINITE`."""
+def gather_values(values: Tensor, winner: Tensor, complete: bool = False) -> Tensor:
+    """The rows `winner` [..., L] of values [..., M, v]: 0 for `NO_KEY`, NaN for `NOT_FINITE`.
+
+    `complete` promises that there is neither of those.
+    """
     count, width = values.shape[-2:]
-    if is_eager(values, winner) and winner.numel() and width and winner.min().item() >= 0:
+    if complete:
+        return values.gather(-2, winner[..., None].expand(*winner.shape, width))
+    readable = is_eager(values, winner) and not is_accelerator(winner.device)
+    if readable and winner.numel() and width and winner.min().item() >= 0:
         first = torch.arange(0, values.shape[:-1].numel(), count, device=winner.device)
         rows = (winner.reshape(len(first), -1) + first[:, None]).view(-1)
         return values.reshape(-1, width).index_select(0, rows).view(*winner.shape, width)
@@ -65,15 +73,21 @@ def fused_recall(
     if not is_eager(cues, keys, values) or in_forward_ad() or allows_tf32("cpu"):
         return None
     lead = cues.shape[:-1]
-    if not (cues.numel() and values.numel() and values.is_cpu):
+    if not (cues.numel() and values.numel()) or is_accelerator(values.device):
         return None
     rows = [part.flatten(0, -3) if len(lead) > 1 else part[None] for part in (cues, keys, values)]
+    saved = compiled_sets.SAVED_PER_CALL + SAVED_PER_SCORE * lead.numel() * keys.shape[-2]
+    if not (
+        compiled_sets.suits(*rows[:2]) and compiled_sets.is_worthwhile("straight_through", saved)
+    ):
+        return None
+    if not (kernels.load("straight_through") and kernels.load("set_search")):
+        return None
     if (found := compiled_sets.unmasked(rows[0], rows[1])) is None:
         return None
     centre, q, k, scores, cue_norms, squares, winner = map(torch.from_numpy, found)
     mean_square = squares.mean(1)
-    has_kernel = kernels.run("straight_through", lambda module: True)
-    if not (has_kernel and is_well_scaled(centre, mean_square, cue_norms)):
+    if not is_well_scaled(centre, mean_square, cue_norms):
         return None
     output = _Fused.apply(*rows, (q, k, scores, cue_norms, mean_square, winner), sharpness, unfused)
     return (output if len(lead) == 2 else output.view(*lead, -1)), winner.view(lead)

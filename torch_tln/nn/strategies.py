@@ -91,17 +91,16 @@ class Winner(Strategy):
 
     def select(self, encoder: SetEncoder, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
         """The winner. A subclass adds weights, whose gradient the output then takes as its own."""
-        return Selection(encoder.winner(cues, keys, masks))
+        return encoder.settle(cues, keys, masks)
 
     def __call__(self, encoder: SetEncoder, inputs: Inputs) -> Outputs:
         cues, keys, values, masks, dropout, need_shares = inputs
-        winner, weights = self.select(encoder, cues, keys, masks)
-        output, shares = gather_values(values, winner), None
+        winner, weights, complete = self.select(encoder, cues, keys, masks)
+        output, shares = gather_values(values, winner, complete), None
         if dropout is not None:
             output = output * dropout.gather(-1, winner.clamp(min=0)[..., None])
         if need_shares:
-            shares = winner[..., None] == torch.arange(keys.shape[-2], device=keys.device)
-            shares = shares.to(keys.dtype).masked_fill((winner == NOT_FINITE)[..., None], torch.nan)
+            shares = _one_hot(winner, keys, complete)
             shares = shares if dropout is None else shares * dropout
         if weights is not None:
             weights = weights if dropout is None else weights * dropout
@@ -149,13 +148,13 @@ class Balancing(StraightThrough):
     """
 
     def select(self, encoder: SetEncoder, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
-        winner, weights = super().select(encoder, cues, keys, masks)
+        winner, weights, _ = found = super().select(encoder, cues, keys, masks)
         # Forward-mode derivatives, traces and exports cannot hold a custom backward pass.
         unsupported = in_forward_ad() or torch.jit.is_tracing() or is_exporting()
         if weights is None or unsupported or (is_eager(keys) and not keys.requires_grad):
-            return Selection(winner, weights)
+            return found
         key_weights = encoder.weights(cues.detach(), keys, masks)
-        return Selection(winner, _BalancingLoss.apply(weights, key_weights, winner))
+        return found._replace(weights=_BalancingLoss.apply(weights, key_weights, winner))
 
 
 class _BalancingLoss(torch.autograd.Function):
@@ -233,6 +232,15 @@ class RawSampling(Sampling):
         variance = (share * (at_zero.square() + added)).sum(-2, keepdim=True).detach()
         scores = cues @ keys.transpose(-1, -2) + at_zero.transpose(-1, -2)
         return scores * torch.where(variance > 0, variance, 1).rsqrt()
+
+
+def _one_hot(winner: Tensor, keys: Tensor, complete: bool) -> Tensor:
+    """The shares [..., L, M] of the winners: zeros for `NO_KEY`, and NaN for `NOT_FINITE`."""
+    rows, count = winner[..., None], keys.shape[-2]
+    if complete:
+        return keys.new_zeros(*winner.shape, count).scatter_(-1, rows, 1)
+    shares = rows == torch.arange(count, device=keys.device)
+    return shares.to(keys.dtype).masked_fill(rows == NOT_FINITE, torch.nan)
 
 
 def _needs_weights(cues: Tensor, keys: Tensor, masks: Masks) -> bool:

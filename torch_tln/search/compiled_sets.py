@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_tln import kernels
-from torch_tln._utils.numerics import dot_error
+from torch_tln._utils.numerics import dot_error, is_accelerator
 from torch_tln.kernels import jit
 
 #: Searches with fewer scores than this never load the compiler.
 COMPILED_FROM = 1 << 13
+#: About the seconds that the kernels save: `centre` for each call, and `winners` for each score.
+SAVED_PER_CALL, SAVED_PER_SCORE = 1e-4, 4e-9
 #: Entries that are worth another thread.
 GRAIN = 1 << 18
 
@@ -39,7 +41,7 @@ class Search(NamedTuple):
 
 def unmasked(cues: Tensor, keys: Tensor) -> Search | None:
     """The whole search for cues [b, l, d] in keys [b, M, d]. Call it with exact products."""
-    if not _suits(cues, keys):
+    if not (suits(cues, keys) and is_worthwhile("set_search", SAVED_PER_CALL)):
         return None
     return kernels.run("set_search", lambda loops: _unmasked(loops, cues, keys))
 
@@ -48,16 +50,40 @@ def winners(
     cues: Tensor, keys: Tensor, scores: Tensor, lengths: Tensor, squares: Tensor
 ) -> Tensor | None:
     """The rows [b, l], from the parts of a `Search` that PyTorch has computed."""
-    if not _suits(cues, keys):
+    if not (suits(cues, keys) and is_worthwhile("set_search", SAVED_PER_SCORE * scores.numel())):
         return None
     arrays = [jit.array(part) for part in (cues, keys, scores, lengths, squares)]
     found = kernels.run("set_search", lambda loops: _winners(loops, *arrays))
     return None if found is None else torch.from_numpy(found)
 
 
-def _suits(cues: Tensor, keys: Tensor) -> bool:
+def is_worthwhile(name: str, seconds: float) -> bool:
+    """`kernels.is_worthwhile`, except that a layer loads its kernels at once if it must not change.
+
+    The kernels save other tensors for the backward pass, which a checkpoint would refuse when it
+    repeats a call. They also round the gradient differently, and when they would take over depends
+    on the state of Numba's cache, which a deterministic run must not.
+    """
+    if kernels.is_worthwhile(name, seconds):
+        return True
+    must_not_change = torch.are_deterministic_algorithms_enabled() or _has_saved_tensors_hooks()
+    return must_not_change and kernels.load(name) is not None
+
+
+def _has_saved_tensors_hooks() -> bool:
+    """True within a checkpoint. PyTorch refuses to disable such hooks while there are any."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("Saved tensors hooks are active."):
+            return False
+    except RuntimeError:
+        return True
+
+
+def suits(cues: Tensor, keys: Tensor) -> bool:
+    """Whether the kernels take cues [b, l, d] and keys [b, M, d]."""
     count = cues.shape[0] * cues.shape[1] * keys.shape[1]
-    return cues.is_cpu and keys.is_cpu and cues.dtype == torch.float32 and count >= COMPILED_FROM
+    on_host = not (is_accelerator(cues.device) or is_accelerator(keys.device))
+    return on_host and cues.dtype == torch.float32 and count >= COMPILED_FROM
 
 
 def _unmasked(loops: ModuleType, cues: Tensor, keys: Tensor) -> Search | None:

@@ -3,9 +3,10 @@
 As in `prefilter`, the nearest key has the largest score q·p - |p|²/2, with q and p taken from the
 keys' mean, and a score's round-off has a known bound. The keys whose scores lie within that bound
 of the best are a cue's *candidates*. Most cues have one, and the re-ranker decides for the others.
+
+`compiled_sets` and `set_shortlists` do the usual case faster, on the CPU and on an accelerator.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,47 +14,30 @@ import torch
 from torch import Tensor
 
 from torch_tln._utils import numerics
-from torch_tln._utils.numerics import chunks, dot_error, has_float64, to_float64
+from torch_tln._utils.numerics import chunks, dot_error, has_float64, is_accelerator, to_float64
 from torch_tln._utils.precision import exact_products
 from torch_tln._utils.torch_compat import is_exporting
 from torch_tln._utils.tracing import is_eager
-from torch_tln.search import compiled_sets
+from torch_tln.search import compiled_sets, set_shortlists
 from torch_tln.search.export import traceable_search
+from torch_tln.search.key_mask import NO_KEY, NOT_FINITE, KeyMask
 from torch_tln.search.metric import L2
 from torch_tln.search.rerank import rerank, without_repeats
+from torch_tln.search.set_shortlists import Winners
 
-#: In place of a row: the cue sees no key.
-NO_KEY = -1
-#: In place of a row: the cue, or a key that it sees, is not finite.
-NOT_FINITE = -2
+__all__ = [
+    "NOT_FINITE",
+    "NO_KEY",
+    "KeyMask",
+    "KeySets",
+    "by_shortlists",
+    "chunk_width",
+    "nearest_in_sets",
+]
 
-
-@dataclass(frozen=True)
-class KeyMask:
-    """The keys to ignore. Both tensors are true for those, and broadcast over the sets.
-
-    `padding` [..., 1, M] holds for all cues, and `pairs` [..., L, M] for each on its own. With
-    `causal`, cue i also ignores the keys after key i.
-    """
-
-    padding: Tensor | None = None
-    pairs: Tensor | None = None
-    causal: bool = False
-
-    @property
-    def per_cue(self) -> bool:
-        return self.causal or self.pairs is not None
-
-    def merged(self, cues: Tensor, keys: Tensor, first: int = 0) -> Tensor | None:
-        """One mask [..., 1 or L, M], for `cues` [..., L, d] that start at position `first`."""
-        mask = self.pairs
-        if self.causal:
-            position = torch.arange(first, first + cues.shape[-2], device=cues.device)
-            later = position[:, None] < torch.arange(keys.shape[-2], device=cues.device)
-            mask = later if mask is None else mask | later
-        if self.padding is None:
-            return mask
-        return self.padding if mask is None else mask | self.padding
+#: On an accelerator, `KeySets` takes this many times the usual chunk. The re-ranker holds several
+#: int64 tensors of that size, so it stays well below `ACCELERATOR_CHUNK`.
+ACCELERATOR_CHUNKS = 8
 
 
 def nearest_in_sets(cues: Tensor, keys: Tensor, hidden: KeyMask) -> Tensor:
@@ -68,24 +52,66 @@ def nearest_in_sets(cues: Tensor, keys: Tensor, hidden: KeyMask) -> Tensor:
     return search(cues, keys, hidden.padding, hidden.pairs, hidden.causal)
 
 
+def by_shortlists(
+    cues: Tensor, keys: Tensor, hidden: KeyMask, unless: Tensor | None = None
+) -> Winners | None:
+    """`nearest_in_sets` for ordinary tensors on an accelerator, usually with a single wait.
+
+    It gives None where the shortlists do not apply, or if any entry of `unless` is not zero.
+    """
+    if not set_shortlists.suits(cues, keys):
+        return None
+    cues, keys, lead = cues.detach(), keys.detach(), cues.shape[:-2]
+    found = set_shortlists.search(cues, keys, hidden, unless)
+    # Equal keys tie, and many would fill a shortlist. Without `pairs`, a cue that sees a key also
+    # sees its earlier copies that are not padding, so the later ones can be hidden from all cues.
+    if found is not None and found.unsure is not None and hidden.pairs is None:
+        repeats = _repeats(keys, hidden.padding)
+        found = set_shortlists.search(cues, keys, KeyMask(repeats, None, hidden.causal))
+    if found is None or found.unsure is None:
+        return found
+    some, rows = found.unsure.flatten().nonzero()[:, 0], found.rows.view(-1, cues.shape[-2])
+    cues, keys = (part.reshape(-1, *part.shape[-2:])[some] for part in (cues, keys))
+    padding, pairs = (_of_sets(mask, lead, some) for mask in (hidden.padding, hidden.pairs))
+    rows[some] = _by_candidates(cues, keys, padding, pairs, hidden.causal)
+    return Winners(found.rows, complete=False)
+
+
+def _repeats(keys: Tensor, padding: Tensor | None) -> Tensor:
+    """[..., 1, M]: true for the padding, and for keys that equal an earlier one that is not."""
+    shape, flat = (*keys.shape[:-2], 1, keys.shape[-2]), keys.reshape(-1, *keys.shape[-2:])
+    real = keys.new_ones(shape, dtype=torch.bool) if padding is None else ~padding.expand(shape)
+    sets = torch.arange(len(flat), device=keys.device)
+    return ~without_repeats(real.reshape(flat.shape[:2]), flat, sets, 1).view(shape)
+
+
 def _search(
     cues: Tensor, keys: Tensor, padding: Tensor | None, pairs: Tensor | None, causal: bool
 ) -> Tensor:
+    found = by_shortlists(cues, keys, KeyMask(padding, pairs, causal))
+    return _by_candidates(cues, keys, padding, pairs, causal) if found is None else found.rows
+
+
+def _by_candidates(
+    cues: Tensor, keys: Tensor, padding: Tensor | None, pairs: Tensor | None, causal: bool
+) -> Tensor:
+    """The search for any data, which branches on the number of each cue's candidates."""
     lead, length, count = cues.shape[:-2], cues.shape[-2], keys.shape[-2]
     if (total := lead.numel() * length) == 0:
         return cues.new_empty((*lead, length), dtype=torch.long)
     if len(lead) != 1:
         cues, keys = cues.reshape(-1, *cues.shape[-2:]), keys.reshape(-1, *keys.shape[-2:])
+    width = chunk_width(count, cues.device)
     with exact_products(cues.device):
-        if total * count <= numerics.CHUNK and padding is None and pairs is None:
+        if total * width <= numerics.CHUNK and padding is None and pairs is None:
             if not causal and (search := compiled_sets.unmasked(cues, keys)):
                 return torch.from_numpy(search.found.reshape(*lead, length))
             sets, hidden = KeySets(keys, None), KeyMask(causal=causal).merged(cues, keys)
             return sets.nearest(cues, sets.scored(cues), hidden).view(*lead, length)
         found = cues.new_empty((len(cues), length), dtype=torch.long)
-        for some in chunks(len(cues), length * count):
+        for some in chunks(len(cues), length * width):
             sets = KeySets(keys[some], _of_sets(padding, lead, some))
-            for part in chunks(length, count):
+            for part in chunks(length, width):
                 own = None if pairs is None else _of_sets(pairs[..., part, :], lead, some)
                 hidden = KeyMask(sets.padding, own, causal).merged(cues[:, part], keys, part.start)
                 block = cues[some, part]
@@ -93,7 +119,12 @@ def _search(
     return found.view(*lead, length)
 
 
-def _of_sets(mask: Tensor | None, lead: torch.Size, some: slice) -> Tensor | None:
+def chunk_width(entries: int, device: torch.device) -> int:
+    """The width to give `chunks` for rows of this many entries."""
+    return -(-entries // ACCELERATOR_CHUNKS) if is_accelerator(device) else entries
+
+
+def _of_sets(mask: Tensor | None, lead: torch.Size, some: slice | Tensor) -> Tensor | None:
     """The mask [b or 1, rows, M] of some of the flattened sets, without copying it for the rest."""
     if mask is None:
         return None
@@ -163,7 +194,8 @@ class KeySets:
             return found
         near = self.candidates(scored)
         # NumPy's argmax is vectorised on the CPU, and several times faster than PyTorch's.
-        found = torch.from_numpy(near.numpy().argmax(2)) if near.is_cpu else near.argmax(2)
+        on_device = is_accelerator(near.device)
+        found = near.argmax(2) if on_device else torch.from_numpy(near.numpy().argmax(2))
         unsure = near.sum(2).sub_(1).nonzero(as_tuple=True)
         if len(unsure[0]):
             found[unsure] = self._rerank(cues, hidden, unsure, near[unsure].bool())
@@ -175,13 +207,11 @@ class KeySets:
         """The rows [U] for the cues at `unsure`, whose candidates are `listed` [U, M]."""
         sets, points, count = unsure[0], cues[unsure], listed.shape[1]
         found, unbounded = torch.full_like(sets, NO_KEY), ~listed.any(1, keepdim=True)
-        if (
-            unbounded.any()
-        ):  # Their scores are not finite, so each key that they see is a candidate.
+        # These cues' scores are not finite, so each key that they see is a candidate.
+        if unbounded.any():
             seen = unbounded if hidden is None else ~hidden.expand(*cues.shape[:2], count)[unsure]
-            not_finite = (seen & ~self.keys.isfinite().all(2)[sets]).any(
-                1
-            ) | ~points.isfinite().all(1)
+            flawed = ~self.keys.isfinite().all(2)[sets]
+            not_finite = (seen & flawed).any(1) | ~points.isfinite().all(1)
             listed = (listed | (unbounded & seen)) & ~not_finite[:, None]
             found.masked_fill_(not_finite, NOT_FINITE)
         # Comparing a cue with a key on its own is slow, so two cheaper steps come first.
