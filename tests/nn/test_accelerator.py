@@ -102,7 +102,7 @@ def test_the_scores_bound_each_distance_from_below(size, hardware):
     with hardware:
         scorer = set_shortlists._Scorer(cues, keys)
         scores = scorer(slice(None)).double()
-    bound = (1 - scorer.slack) * scorer.squares[:, :180, None].double() - 2 * scores
+    bound = (1 - scorer.slack) * scorer.lengths[:, :180, None].square() - 2 * scores
     assert (bound <= (cues.double()[:, :, None] - keys.double()[:, None]).square().sum(-1)).all()
 
 
@@ -142,10 +142,10 @@ def as_float(mask):
 PADDING, PAIRS = torch.arange(48) >= torch.tensor([[48], [30], [7]]), later(48, 48).T.roll(5, 1)
 #: The masks of a call, and its launches without `need_weights`, which adds three.
 CALLS = {
-    "plain": ({}, 22),
+    "plain": ({}, 23),
     "padding": ({"key_padding_mask": PADDING}, 27),
     "pairs": ({"attn_mask": PAIRS}, 27),
-    "causal": ({"is_causal": True}, 28),
+    "causal": ({"is_causal": True}, 29),
     "float": ({"key_padding_mask": as_float(PADDING)}, 30),
     "all": ({"key_padding_mask": PADDING, "attn_mask": later(48, 48), "is_causal": True}, 32),
     "no key": ({"key_padding_mask": PADDING.flip(1), "is_causal": True}, 42),
@@ -182,6 +182,14 @@ def test_a_batch_of_ordinary_size_needs_no_second_search(hardware):
     assert len(cost.syncs) == 1
     assert "baddbmm" in set(cost.launches) - set(cost.in_float64)
     assert getattr(hardware, "products", 1) == 1
+    assert torch.equal(found, torch.cdist(cues.double(), keys.double()).argmin(-1))
+
+
+def test_wide_cues_that_are_far_longer_than_the_keys_need_no_second_search(hardware):
+    cues, keys = 100 * torch.randn(200, 1024), torch.randn(100, 1024)
+    with hardware, counted() as cost:
+        found = nearest_in_sets(cues, keys, KeyMask())
+    assert len(cost.syncs) == 1
     assert torch.equal(found, torch.cdist(cues.double(), keys.double()).argmin(-1))
 
 

@@ -21,7 +21,11 @@ from torch_tln.search.key_mask import NO_KEY, KeyMask
 #: falls with this power of the round-off, so a few keys serve batches of any ordinary size.
 SHORTLIST = 4
 #: Where the scores' relative round-off is above this, the shortlists are twice as long.
-COARSE = 1e-4
+COARSE = 4e-5
+#: The entries that `_Scorer` adds to each vector. One would do, but four keep the rows aligned.
+EXTRA = 4
+#: Up to this many entries, γ is so small that 1.1 γ |q| |p| also covers its own round-off.
+MAX_SIZE = 1 << 16
 #: What `_split` adds to the round-off of q·p, in units of |q| |p|.
 SPLIT_ERROR = 2.0**-12
 
@@ -40,10 +44,9 @@ class Winners(NamedTuple):
 
 def suits(cues: Tensor, keys: Tensor) -> bool:
     """Whether `search` is the way to find the nearest keys [..., M, d] of cues [..., L, d]."""
-    device = cues.device
-    return (
-        is_accelerator(device) and has_float64(device) and cues.numel() > 0 and keys.shape[-2] > 1
-    )
+    if not (is_accelerator(cues.device) and has_float64(cues.device)):
+        return False
+    return cues.numel() > 0 and keys.shape[-2] > 1 and keys.shape[-1] <= MAX_SIZE
 
 
 def search(
@@ -59,70 +62,80 @@ def search(
             _shortlisted(scorer, cues, keys, hidden, slice(start, start + step))
             for start in range(0, length, step)
         ]
-    rows, lengths, scores = (_joined(part) for part in zip(*parts, strict=True))
-    nearest, runner_up = lengths.unbind(-1)
+    rows, distances, scores = (_joined(part) for part in zip(*parts, strict=True))
+    nearest, runner_up = distances.unbind(-1)
 
-    # Each check holds where its excess is below -`least`, which stands for all that underflowed.
+    # A check holds where its excess is at most -`least`, which stands for all that underflowed.
     excess, gamma = nearest.new_empty(2, *nearest.shape), 2 * dot_error(size, torch.float64)
-    least = 32 * size * torch.finfo(cues.dtype).tiny
+    least = 32 * (size + EXTRA) * torch.finfo(cues.dtype).tiny
     least += 2 * math.sqrt(size * torch.finfo(torch.float64).tiny)
     torch.sub(nearest, runner_up, alpha=1 - gamma, out=excess[0])
     if count > scorer.shortlist:
         torch.addcmul(scores[..., -1], nearest, nearest, value=(1 + gamma) / 2, out=excess[1])
-        excess[1].sub_(scorer.squares[..., :length], alpha=(1 - scorer.slack) / 2)
+        cue_lengths = scorer.lengths[..., :length]
+        excess[1].addcmul_(cue_lengths, cue_lengths, value=(scorer.slack - 1) / 2)
     else:
         excess = excess[:1]
-    may_see_none = hidden.padding is not None or hidden.pairs is not None
-    if may_see_none:
-        excess.nan_to_num_(-math.inf)  # A cue that sees no key has ∞ - ∞, and nothing to prove.
-    worst, square, furthest, objection = _read(
-        excess, scorer.squares, nearest if may_see_none else None, unless
-    )
+    if hidden.padding is not None or hidden.pairs is not None:
+        # A cue that sees no key has ∞ - ∞. It just passes, which tells the host that there is one.
+        excess.nan_to_num_(-least)
+    worst, longest, objection = _read(excess, scorer.lengths, unless)
     if objection != 0:
         return None
 
-    complete = furthest < math.inf
-    rows = rows[..., 0] if complete else rows[..., 0].masked_fill(nearest.isinf(), NO_KEY)
-    # Below this limit on the squares, no score or distance has overflowed, and none is NaN.
-    limit = torch.finfo(cues.dtype).max / 64
-    if worst < -least and square < limit:
-        return Winners(rows, complete)
-    proved = (excess.amax((0, -1)) < -least) & (scorer.squares.amax(-1) < limit)
-    return Winners(rows, False, ~proved)
+    # Below this length, no score or distance has overflowed, and none is NaN.
+    limit, rows = math.sqrt(torch.finfo(cues.dtype).max) / 8, rows[..., 0]
+    if worst < -least and longest < limit:
+        return Winners(rows, complete=True)
+    rows = rows.masked_fill(nearest.isinf(), NO_KEY)
+    if worst <= -least and longest < limit:
+        return Winners(rows, complete=False)
+    proved = (excess.amax((0, -1)) <= -least) & (scorer.lengths.amax(-1) < limit)
+    return Winners(rows, complete=False, unsure=~proved)
 
 
 class _Scorer:
     """Scores s with |q - p|² ≥ (1 - `slack`) |q|² - 2 s, for cues q and keys p from the keys' mean.
 
-    The exact score is q·p - |p|²/2. Its round-off, with that of the centring and of |q|², is below
-    `slack` (|q|² + |p|²) / 2. Each key's score includes its own share of that, so that one long key
-    does not widen the bound of the others. `squares` [..., L + M] holds |q|², and then |p|².
+    The exact score is q·p - |p|²/2. With the centring, its round-off is below γ (1.1 |q| |p| +
+    1.5 |p|²) + `slack` |q|²/2. Each score includes the first of these terms for its own key, so one
+    long key does not widen the bound of the others. `lengths` [..., L + M] holds |q| and then |p|,
+    in float64.
     """
 
     def __init__(self, cues: Tensor, keys: Tensor) -> None:
         (length, size), centre = cues.shape[-2:], keys.mean(-2, keepdim=True)
-        points = cues.new_empty(*cues.shape[:-2], length + keys.shape[-2], size)
-        self.cues = torch.sub(cues, centre, out=points[..., :length, :])
-        self.keys = torch.sub(keys, centre, out=points[..., length:, :])
-        self.squares = vector_norm(points, dim=-1).square_()
-        self.slack = 3 * dot_error(size, cues.dtype)
-        if cues.dtype == torch.float32 and allows_tf32(cues.device.type):
-            self.cues, self.keys = _split(points, length)
-            # There are three times the terms, and tensor cores may truncate their sums.
-            self.slack = 3 * dot_error(6 * size, cues.dtype) + SPLIT_ERROR
-        self.shortlist = SHORTLIST if self.slack < COARSE else 2 * SHORTLIST
+        is_reduced = cues.dtype == torch.float32 and allows_tf32(cues.device.type)
+        self.gamma = dot_error(size + EXTRA, cues.dtype)
+        if is_reduced:  # There are three times the terms, and tensor cores may truncate their sums.
+            self.gamma = dot_error(6 * (size + EXTRA), cues.dtype) + SPLIT_ERROR
+        self.slack = dot_error(0, cues.dtype) + 3 * dot_error(size, torch.float64)
+        self.shortlist = SHORTLIST if self.gamma < COARSE else 2 * SHORTLIST
+
+        points = cues.new_empty(*cues.shape[:-2], length + keys.shape[-2], size + EXTRA)
+        centred, extra = points.tensor_split([size], -1)
+        torch.sub(cues, centre, out=centred[..., :length, :])
+        torch.sub(keys, centre, out=centred[..., length:, :])
+        self.lengths = vector_norm(centred, dim=-1, dtype=torch.float64)
+        # The extra entries add 1.1 γ |q| |p| to the product.
+        factor = math.sqrt(1.1 * self.gamma / EXTRA)
+        torch.mul(self.lengths[..., None].expand_as(extra), factor, out=extra)
+        key_lengths, self.squares = self.lengths[..., length:], keys.new_empty(keys.shape[:-1])
+        torch.mul(key_lengths, key_lengths, out=self.squares)
+        sides = _split(points, length) if is_reduced else points.tensor_split([length], -2)
+        self.cues, self.keys = sides
 
     def __call__(self, part: slice) -> Tensor:
         """The scores [..., l, M] of some of the cues."""
         cues, count = self.cues[..., part, :], self.keys.shape[-2]
-        squares = self.squares[..., -count:].view(-1, 1, count)
+        squares = self.squares.view(-1, 1, count)
         q, p = (rows.view(-1, *rows.shape[-2:]) for rows in (cues, self.keys))
-        scores = torch.baddbmm(squares, q, p.mT, beta=(self.slack - 1) / 2)
+        scores = torch.baddbmm(squares, q, p.mT, beta=1.5 * self.gamma - 0.5)
         return scores.view(*cues.shape[:-1], count)
 
 
 def _split(points: Tensor, length: int) -> tuple[Tensor, Tensor]:
-    """Cues and keys of 3 d entries, whose product survives a rounding of both to TF32 or bfloat16.
+    """Cues and keys, thrice as wide, whose product survives their rounding to TF32 or bfloat16.
 
     The first `length` points are the cues. Each entry is a high part, which bfloat16 holds exactly,
     plus a low part of under 2⁻⁷ of it, and q·p = q_high·p_high + q_low·p_high + q·p_low. Rounding
@@ -150,11 +163,11 @@ def _shortlisted(
     rows = rows[..., : scorer.shortlist]
     listed = keys[..., None, :].expand(*keys.shape[:-1], rows.shape[-1], size)
     listed = listed.gather(-3, rows[..., None].expand(*rows.shape, size))
-    lengths = vector_norm(listed - cues.double()[..., None, :], dim=-1)
+    distances = vector_norm(listed - cues.double()[..., None, :], dim=-1)
     if mask is not None:
-        lengths.masked_fill_(scores[..., : scorer.shortlist].isneginf(), math.inf)
-    lengths, place = lengths.topk(2, largest=False)
-    return rows.gather(-1, place[..., :1]), lengths, scores
+        distances.masked_fill_(scores[..., : scorer.shortlist].isneginf(), math.inf)
+    distances, place = distances.topk(2, largest=False)
+    return rows.gather(-1, place[..., :1]), distances, scores
 
 
 def _joined(parts: tuple[Tensor, ...]) -> Tensor:
