@@ -98,11 +98,11 @@ def test_the_scores_bound_each_distance_from_below(size, hardware):
     """Entries just below a power of two lose the most when they are cut, and all lose alike."""
     keys = 2 - torch.rand(1, 30, size) * torch.logspace(-7, 0, 30)[:, None]
     keys = torch.cat([keys, -keys], 1) + 0.01
-    cues = torch.cat([keys, 1e3 * keys, 1e-3 * keys], 1)
+    cues = torch.cat([scale * keys for scale in (1, 32, 1e3, 1e-3)], 1)
     with hardware:
         scorer = set_shortlists._Scorer(cues, keys)
         scores = scorer(slice(None)).double()
-    bound = (1 - scorer.slack) * scorer.lengths[:, :180, None].square() - 2 * scores
+    bound = (1 - scorer.slack) * scorer.lengths[:, :240, None].square() - 2 * scores
     assert (bound <= (cues.double()[:, :, None] - keys.double()[:, None]).square().sum(-1)).all()
 
 

@@ -155,7 +155,8 @@ class Nearest(SetEncoder):
 
     def settle(self, cues: Tensor, keys: Tensor, masks: Masks) -> Selection:
         bias = None if masks.bias is None else masks.bias.detach()
-        if is_eager(cues, keys) and (found := by_shortlists(cues, keys, masks.hidden, bias)):
+        on_device = is_accelerator(cues.device) and is_eager(cues, keys)
+        if on_device and (found := by_shortlists(cues, keys, masks.hidden, bias)):
             return Selection(found.rows, complete=found.complete)
         if bias is None or masks.without_zero_bias().bias is None:
             return Selection(nearest_in_sets(cues, keys, masks.hidden))

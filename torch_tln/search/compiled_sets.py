@@ -82,8 +82,9 @@ def _has_saved_tensors_hooks() -> bool:
 def suits(cues: Tensor, keys: Tensor) -> bool:
     """Whether the kernels take cues [b, l, d] and keys [b, M, d]."""
     count = cues.shape[0] * cues.shape[1] * keys.shape[1]
-    on_host = not (is_accelerator(cues.device) or is_accelerator(keys.device))
-    return on_host and cues.dtype == torch.float32 and count >= COMPILED_FROM
+    if count < COMPILED_FROM or cues.dtype != torch.float32:
+        return False
+    return not (is_accelerator(cues.device) or is_accelerator(keys.device))
 
 
 def _unmasked(loops: ModuleType, cues: Tensor, keys: Tensor) -> Search | None:

@@ -88,8 +88,10 @@ def _repeats(keys: Tensor, padding: Tensor | None) -> Tensor:
 def _search(
     cues: Tensor, keys: Tensor, padding: Tensor | None, pairs: Tensor | None, causal: bool
 ) -> Tensor:
-    found = by_shortlists(cues, keys, KeyMask(padding, pairs, causal))
-    return _by_candidates(cues, keys, padding, pairs, causal) if found is None else found.rows
+    on_device = is_accelerator(cues.device)
+    if on_device and (found := by_shortlists(cues, keys, KeyMask(padding, pairs, causal))):
+        return found.rows
+    return _by_candidates(cues, keys, padding, pairs, causal)
 
 
 def _by_candidates(
