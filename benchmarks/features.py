@@ -77,7 +77,7 @@ def radii_through(
 
 def compare_heads(docs: Path, split: Split) -> tuple[nn.Sequential, float]:
     """Write the table of heads. Returns the first CNN with prototypes, and its CPU seconds."""
-    rows, first = [], {}
+    rows, first = [], dict[str, tuple[nn.Sequential, float]]()
     for name, head in HEADS.items():
         accuracies = torch.empty(SEEDS)
         for seed in range(SEEDS):

@@ -13,15 +13,14 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from benchmarks import baselines, edits, report, scale, sharded
-from benchmarks.nearest import nearest_rows
+from benchmarks import baselines, edits, nearest, report, scale, sharded
 from benchmarks.report import filled, noisy
 from benchmarks.rows import CUES, HEAD, Row, require, row
 from benchmarks.timing import burst, duration, once, race, summarise
-from torch_tln import AssociativeMemory, ClosedLoop
+from torch_tln import AssociativeMemory, ClosedLoop, kernels
 from torch_tln.data import digits
 
-PARTS = ("speed", "edits", "scale", "sharded")
+PARTS = ("speed", "search", "edits", "scale", "sharded")
 
 
 def against_hopfield(
@@ -160,31 +159,33 @@ def loop_seconds(images: Tensor) -> float:
 
 def speed_table(page: Path, mnist: str | None, folder: str | None, device: torch.device) -> None:
     torch.manual_seed(0)
-    (images, source), (large, large_source) = report.load(mnist), report.many(60_000, folder)
+    (images, source), (large, _) = report.load(mnist), report.many(60_000, folder)
     images, large = images.to(device), large.to(device)
     groups = (
         affine_rows(images),
-        nearest_rows(large),
         storing_rows(images, large),
         other_rows(images),
     )
     rows = [*tqdm(itertools.chain(*groups), "speed"), label_row(images, digits(mnist).labels)]
     caption = (
-        f"{report.hardware(device)}. Data: {source}; beside faiss, {large_source}. The closed "
-        f"loop learns 6 digits and recalls 6 in {duration(loop_seconds(images))}."
+        f"The patterns are drawn from {source}. The closed loop learns 6 of them and recalls 6 in "
+        f"{duration(loop_seconds(images))}. {report.hardware(device)}."
     )
     report.write_table(page, "speed", HEAD, rows, caption)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("--large", help="a folder with 60,000 images, such as Fashion-MNIST")
+    parser.add_argument("--large", help="a folder with over 61,000 images, such as Fashion-MNIST")
     parser.add_argument("--device", type=torch.device, default="cpu", help="faiss stays on the CPU")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="run these alone")
     options = parser.parse_args(argv)
     page = options.docs / "benchmarks.md"
+    kernels.load("byte_search")  # A short program would rightly do without these.
     if "speed" in options.only:
         speed_table(page, options.mnist, options.large, options.device)
+    if "search" in options.only:
+        nearest.write(page, options.large, options.device)
     reads_proc = options.device.type == "cpu" and sys.platform == "linux"
     if "edits" in options.only:
         edits.write(page, options.device, reads_proc)

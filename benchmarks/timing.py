@@ -18,6 +18,8 @@ class Race(NamedTuple):
     ratio: float
     low: float
     high: float
+    #: Which of several peers was the fastest.
+    fastest: int = 0
 
 
 def once(work: Work) -> float:
@@ -40,9 +42,9 @@ def burst(work: Work, seconds: float = 0.1) -> float:
 def race(ours: Work, *peers: Work, rounds: int = 15) -> Race:
     """Alternate between the sides, and compare each round with the fastest peer's."""
     table = [[burst(work) for work in (ours, *peers)] for _ in range(rounds)]
-    return summarise(
-        [row[0] for row in table], min(list(zip(*table, strict=True))[1:], key=statistics.median)
-    )
+    own, *others = zip(*table, strict=True)
+    fastest = min(range(len(others)), key=lambda peer: statistics.median(others[peer]))
+    return summarise(own, others[fastest])._replace(fastest=fastest)
 
 
 def summarise(ours: Sequence[float], peer: Sequence[float]) -> Race:

@@ -239,5 +239,5 @@ def test_a_large_memory_on_an_accelerator_uses_its_axes(shifted, monkeypatch):
     monkeypatch.setattr(axes_prefilter, "_nearest", spy)
     assert memory.recall(cues).index.tolist() == list(range(30))
     assert spy.called
-    with pytest.raises(ValueError, match="NaN or infinity.*`mask`"):
+    with pytest.raises(ValueError, match=r"NaN or infinity.*`mask`"):
         memory(cues / 0)

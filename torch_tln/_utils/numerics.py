@@ -31,6 +31,11 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
+def is_float64_accelerator(device: torch.device) -> bool:
+    """Whether it is an accelerator with float64, in which a shortlist can be measured there."""
+    return is_accelerator(device) and has_float64(device)
+
+
 def to_float64(tensor: Tensor) -> Tensor:
     """The tensor in float64, on its own device if that has float64 and on the CPU if not."""
     return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
@@ -73,9 +78,9 @@ def chunks(
     return (slice(start, start + step) for start in range(0, max(1, count), step))
 
 
-def concatenate(parts: Sequence[Tensor]) -> Tensor:
+def concatenate(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
     """`torch.cat`, without a copy if there is one part."""
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -219,7 +219,7 @@ def _survivors(
     work: np.ndarray,
     places: np.ndarray,
 ) -> int:
-    """List and count the `places` where estimate + tail × tails reaches the `floor`, and is finite."""
+    """List and count the `places` where estimate + tail × tails is finite and reaches `floor`."""
     count, least = 0, np.float32(max(floor - abs(floor) * 2.0**-22 - 1e-37, -1e38))
     for start in range(0, len(estimates), len(work)):
         some, theirs = estimates[start : start + len(work)], tails[start:]

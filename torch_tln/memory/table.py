@@ -154,6 +154,7 @@ class LocalTable(Table):
             self._names = dict(zip(ids.tolist(), rows.labels or (), strict=True))
         self._hash_index: _HashIndex | None = None
         self._checksum: int | None = None
+        self._has_minus_one: bool | None = None
         self._shared: frozenset[str] = frozenset()
         self._undo: list[Callable[[], object]] = []
         self._refresh()
@@ -346,7 +347,7 @@ class LocalTable(Table):
         )
         self.count = self.ids.shape[0] - self.holes
         self.label_type = int if "labels" in columns else str if self._names else None
-        self._has_minus_one: bool | None = None
+        self._has_minus_one = None
         self._version = tensor_version(self.keys)
 
     def _columns_of(

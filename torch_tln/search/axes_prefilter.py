@@ -136,7 +136,7 @@ class FloatAxesPrefilter(AxesPrefilter):
         return halves - (kth + 2 * self._square_error(kth, cues.shape[1])) / 2
 
     def _square_error(self, squares: Tensor, size: int) -> Tensor:
-        """A bound on the error of these squared distances, and of the points that they are between."""
+        """A bound on the error of these squared distances, with that of the points themselves."""
         least = 4 * size * torch.finfo(squares.dtype).tiny + 2 * self.error
         return squares * (4 * dot_error(size, squares.dtype)) + least
 

@@ -221,7 +221,7 @@ class ByteAxesPrefilter(AxesPrefilter):
         return lists.shortlist() if kernels.run("axes_search", scan_all) else None
 
     def _write(self, slots: Tensor, points: Tensor) -> None:
-        def encode(loops: ModuleType, *arrays: np.ndarray) -> bool:
+        def encode(arrays: list[np.ndarray], loops: ModuleType) -> bool:
             def some(start: int, stop: int) -> None:
                 given = (array[start:stop] for array in arrays)
                 loops.encode_keys(*given, self.panels, self.terms, self.records)
@@ -234,7 +234,7 @@ class ByteAxesPrefilter(AxesPrefilter):
                 return
             arrays = [tensor.numpy() for tensor in (*axes.reduce(points[part]), slots[part])]
             in_range = not np.isnan(arrays[2]).any()
-            if not (in_range and kernels.run("axes_search", lambda m, a=arrays: encode(m, *a))):
+            if not (in_range and kernels.run("axes_search", partial(encode, arrays))):
                 self.axes = None
 
     def _erase(self, slots: Tensor) -> None:

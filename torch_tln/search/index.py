@@ -22,6 +22,7 @@ from torch_tln._utils.numerics import (
     concatenate,
     has_float64,
     is_accelerator,
+    is_float64_accelerator,
     rows_at,
     to_compute_dtype,
     to_float64,
@@ -183,7 +184,7 @@ class LocalIndex(Index):
     def checks_cues(self, mask: Tensor | None, allowed: Filter) -> bool:
         """An accelerator finds them in its one check at the end, which spares it another."""
         plain = mask is None and allowed.among is None and allowed.classes is None
-        return plain and _has_wide_accelerator(self.keys) and self.keys.shape[0] > 0
+        return plain and is_float64_accelerator(self.keys.device) and self.keys.shape[0] > 0
 
     def search(
         self,
@@ -239,7 +240,7 @@ class LocalIndex(Index):
 
     def distances(self, cues: Tensor, rows: Tensor, mask: Tensor | None = None) -> Tensor:
         """The metric's distances [B, k] to the keys `rows` [B, k], and infinity for -1."""
-        if mask is None and not (is_abstract(cues) or _has_wide_accelerator(cues)):
+        if mask is None and not (is_abstract(cues) or is_float64_accelerator(cues.device)):
             lengths = self._quick_lengths(cues, rows.clamp(min=0)).where(rows >= 0, torch.inf)
         else:
             lengths = self.lengths(cues, rows, mask)
@@ -483,10 +484,6 @@ def _by_label(wanted: Tensor) -> Iterator[Tensor]:
         if stop - start >= MANY or stop == len(order):
             yield from order[start:stop].split(BATCH)
             start = stop
-
-
-def _has_wide_accelerator(cues: Tensor) -> bool:
-    return is_accelerator(cues.device) and has_float64(cues.device)
 
 
 def _require_range(points: Tensor) -> None:

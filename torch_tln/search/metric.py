@@ -263,7 +263,7 @@ METRICS = {metric.name: metric for metric in (L2, Cosine())}
 
 
 def gap_lengths(points: Tensor, cues: Tensor, dtype: torch.dtype) -> Tensor:
-    """The distances [B, T] from float64 `cues` [B, d] to `points` [B, T, d] of numbers in `dtype`."""
+    """The distances [B, T] from `cues` [B, d] to `points` [B, T, d], both widened from `dtype`."""
     gaps = points - cues[:, None]
     return safe_norm(gaps) if dtype == torch.float64 else gaps.norm(dim=2)
 

@@ -98,8 +98,8 @@ class FloatPrefilter(Prefilter):
     """For any device: matrix products with the points themselves, whose round-off has a bound.
 
     It holds four `terms` for each key. The error of a score is at most the length of the cue, times
-    a share that depends on the precision, times the key's *reach*, plus the key's *slack*. The terms
-    are the slack, the reach without and with centring, and the slack less half the squared length.
+    a share that depends on the precision, times the key's *reach*, plus its *slack*. The terms are
+    the slack, the reach without and with centring, and the slack less half the squared length.
     """
 
     def __init__(self, metric: Metric, points: Tensor, alive: Tensor | None) -> None:
@@ -110,7 +110,7 @@ class FloatPrefilter(Prefilter):
     def shortlist(
         self, cues: Tensor, points: Tensor, k: int, allowed: Filter, quick: bool = False
     ) -> Shortlist:
-        """If `quick`, the keys are multiplied as they lie, in the precision that the process allows.
+        """If `quick`, the keys are not centred, and multiplied in the process's own precision.
 
         Without centring, all scores of a cue are higher by the same amount.
         """

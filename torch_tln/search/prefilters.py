@@ -89,7 +89,7 @@ class Prefilters:
         return self.get(kind).axes is not None
 
     def _is_due(self, kind: type[Prefilter], count: int, after: int) -> bool:
-        """Whether this kind is built, or should be, now that `count` more cues have asked for it."""
+        """Whether this kind is built, or should be now that `count` more cues ask for it."""
         if kind in self.built:
             return True
         self._waited[kind] += CALL + count

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_tln._utils import numerics
-from torch_tln._utils.numerics import dot_error, has_float64, is_accelerator, no_autocast
+from torch_tln._utils.numerics import concatenate, dot_error, is_float64_accelerator, no_autocast
 from torch_tln._utils.torch_compat import allows_tf32
 from torch_tln.search.key_mask import NO_KEY, KeyMask
 
@@ -44,9 +44,8 @@ class Winners(NamedTuple):
 
 def suits(cues: Tensor, keys: Tensor) -> bool:
     """Whether `search` is the way to find the nearest keys [..., M, d] of cues [..., L, d]."""
-    if not (is_accelerator(cues.device) and has_float64(cues.device)):
-        return False
-    return cues.numel() > 0 and keys.shape[-2] > 1 and keys.shape[-1] <= MAX_SIZE
+    fits = cues.numel() > 0 and keys.shape[-2] > 1 and keys.shape[-1] <= MAX_SIZE
+    return fits and is_float64_accelerator(cues.device)
 
 
 def search(
@@ -62,7 +61,7 @@ def search(
             _shortlisted(scorer, cues, keys, hidden, slice(start, start + step))
             for start in range(0, length, step)
         ]
-    rows, distances, scores = (_joined(part) for part in zip(*parts, strict=True))
+    rows, distances, scores = (concatenate(part, -2) for part in zip(*parts, strict=True))
     nearest, runner_up = distances.unbind(-1)
 
     # A check holds where its excess is at most -`least`, which stands for all that underflowed.
@@ -168,10 +167,6 @@ def _shortlisted(
         distances.masked_fill_(scores[..., : scorer.shortlist].isneginf(), math.inf)
     distances, place = distances.topk(2, largest=False)
     return rows.gather(-1, place[..., :1]), distances, scores
-
-
-def _joined(parts: tuple[Tensor, ...]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, -2)
 
 
 def _read(signed: Tensor, *others: Tensor | None) -> list[float]:
