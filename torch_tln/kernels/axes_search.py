@@ -37,11 +37,11 @@ from torch_tln.kernels.byte_search import (
     STEP,
     TOGETHER,
     add_candidate,
+    fetch,
     highest,
     inner,
     multiply,
     pack_cue,
-    prefetch,
     prune,
     quantise,
     raise_floor,
@@ -59,7 +59,7 @@ SHRINK = 1 / 16
 OFFSET, TAIL = 1, 2
 #: Cues that share one pass over the codes, keys whose bounds they hold at once, and keys whose
 #: products they hold at once.
-PASS, SLAB, STRIP = 8, 1 << 16, 256
+PASS, SLAB, STRIP = 16, 1 << 16, 256
 #: To find a good floor early, twice k and this many more records are read, and then k and this many
 #: more keys.
 TRIED, SEEDS = 40, 1
@@ -84,21 +84,6 @@ def _at_least(
         return builder.bitcast(builder.fcmp_ordered(">=", some, floors), ir.IntType(GROUP))
 
     return types.uint64(values, types.float32), generate
-
-
-@intrinsic
-def _fetch(
-    context: object, row: types.Array, offset: types.Integer
-) -> tuple[Signature, Callable[..., None]]:
-    """Start loading the cache line at this offset of a row of bytes."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, given: list[ir.Value]
-    ) -> None:
-        data = context.make_array(signature.args[0])(context, builder, given[0]).data
-        prefetch(builder, cgutils.pointer_add(builder, data, given[1]))
-
-    return types.void(row, types.int64), generate
 
 
 @intrinsic
@@ -134,12 +119,6 @@ def _dot(
         return builder.call(add, [ir.FloatType()(0), builder.load(total)], fastmath=fast)
 
     return types.float32(codes, cue), generate
-
-
-@inner()
-def _fetch_row(row: np.ndarray) -> None:
-    for offset in range(0, len(row), 64):
-        _fetch(row, offset)
 
 
 @inner()
@@ -255,7 +234,7 @@ def _tighten(
         length += np.float64(entry) ** 2
     length = math.sqrt(length)
     for number in range(len(places)):
-        _fetch_row(records[places[min(number + AHEAD, len(places) - 1)]])
+        fetch(records[places[min(number + AHEAD, len(places) - 1)]], True)
         at = places[number]
         own = floats[at][size // 4 :]
         further = own[STEP] * _dot(records[at], rest) + length * own[ERROR] + tail * own[TAIL]
@@ -292,6 +271,7 @@ def scan(
     records: np.ndarray,
     slack: float,
     full_read: int,
+    longest: float,
     budgets: np.ndarray,
     floors: np.ndarray,
     counts: np.ndarray,
@@ -300,6 +280,7 @@ def scan(
     """As `byte_search.scan` over all keys, for cues that also come `Reduced`.
 
     Reading a record takes one off a cue's budget, and reading a key in full takes `full_read`.
+    A cue is out of range unless its half square is below `longest`.
     """
     size, total, held = len(centre), len(keys), min(PASS, -(-len(cues) // TOGETHER) * TOGETHER)
     quads = np.zeros((held // TOGETHER, SPAN // 4, TOGETHER), np.uint32)
@@ -318,7 +299,7 @@ def scan(
         count = min(PASS, len(cues) - base)
         for lane in range(count):
             cue, square = base + lane, 0.0
-            if math.isnan(half_squares[cue]):
+            if not half_squares[cue] < longest:
                 budgets[cue] = -1
                 continue
             read(cues[cue], halves, work)
@@ -377,10 +358,10 @@ def scan(
                         if following < 0 or budgets[cue] < 0:
                             break
                         at, following = places[following], take_highest(bounds, tops, floor)
-                        _fetch_row(keys[row + (at if following < 0 else places[following])])
+                        ahead = row + (at if following < 0 else places[following])
                         filled = add_candidate(
-                            keys, row + at, halves, centre, centred[lane], reaches[lane], work,
-                            slack, heap, listed, filled,
+                            keys, row + at, ahead, halves, centre, centred[lane], reaches[lane],
+                            work, slack, heap, listed, filled,
                         )  # fmt: skip
                         scores[at], floor = -np.inf, heap[0] - slack
                         budgets[cue] = -1 if filled == len(listed) else budgets[cue] - full_read

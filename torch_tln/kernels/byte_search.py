@@ -41,6 +41,8 @@ LENGTH = 181
 KEY_LIMIT, CUE_LIMIT = 127.0, 64.0
 #: Keys whose products are held at once, and those of them that share one highest bound, or peak.
 SLAB, GROUP = 2048, 64
+#: Entries of a key that are read between two requests for a part of the next key.
+STRIDE = 128
 #: Float64 can square vectors whose largest entry is within this factor of one.
 RANGE = 1e100
 #: The rows of the table of what is known about each vector.
@@ -60,12 +62,36 @@ def supported() -> bool:
     return "+avx2" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
-def prefetch(builder: ir.IRBuilder, address: ir.Value) -> None:
-    """Emit the instruction that starts loading a cache line."""
+def _prefetch(builder: ir.IRBuilder, address: ir.Value, keep: bool = True) -> None:
+    """Emit the instruction that starts loading a cache line, to `keep` or to use only once."""
     pointer, word = builder.bitcast(address, cgutils.voidptr_t), ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [pointer, word(0), word(2), word(1)])
+    builder.call(function, [pointer, word(0), word(2 * keep), word(1)])
+
+
+@intrinsic
+def _fetch_line(
+    context: object, row: types.Array, offset: types.Integer, keep: types.Boolean
+) -> tuple[Signature, Callable[..., None]]:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> None:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        address = cgutils.pointer_add(builder, data, values[1])
+        with builder.if_else(values[2]) as branches:
+            for branch, keep in zip(branches, (True, False), strict=True):
+                with branch:
+                    _prefetch(builder, address, keep)
+
+    return types.void(row, types.int64, types.boolean), generate
+
+
+@inner()
+def fetch(raw: np.ndarray, keep: bool) -> None:
+    """Start loading some bytes into the cache."""
+    for offset in range(0, len(raw), 64):
+        _fetch_line(raw, offset, keep)
 
 
 @intrinsic
@@ -115,7 +141,7 @@ def multiply(
             with cgutils.for_range(builder, last, start=first) as quad:
                 # The next panel is fetched meanwhile. To ask for one past the last does no harm.
                 ahead = builder.add(quad.index, quads)
-                prefetch(builder, at(panel.data, octets, ahead, PANEL // 8, 0))
+                _prefetch(builder, at(panel.data, octets, ahead, PANEL // 8, 0))
                 for cue, part in tile:
                     keys = builder.load(
                         at(panel.data, octets, quad.index, PANEL // 8, part), align=1
@@ -307,19 +333,25 @@ def _minus(a: float, b: float) -> float:
 
 
 @inner(fastmath=ANY_ORDER)
-def _moments(p: np.ndarray, centre: np.ndarray, centred_cue: np.ndarray) -> tuple[float, float]:
-    """q·p and |p|², both taken from the centre."""
-    product = square = 0.0
-    for i in range(len(centre)):
-        entry = _minus(p[i], centre[i])
-        product += entry * centred_cue[i]
-        square += entry * entry
+def _moments(
+    p: np.ndarray, centre: np.ndarray, centred_cue: np.ndarray, ahead: np.ndarray
+) -> tuple[float, float]:
+    """q·p and |p|², both taken from the centre. The raw key `ahead` is fetched meanwhile."""
+    product, square, width = 0.0, 0.0, len(ahead) // len(centre)
+    for start in range(0, len(centre), STRIDE):
+        fetch(ahead[start * width : (start + STRIDE) * width], False)
+        some, origin, cue = p[start : start + STRIDE], centre[start:], centred_cue[start:]
+        for i in range(len(some)):
+            entry = _minus(some[i], origin[i])
+            product += entry * cue[i]
+            square += entry * entry
     return product, square
 
 
 @inner()
 def _score_bounds(
     key: np.ndarray,
+    ahead: np.ndarray,
     halves: np.ndarray,
     centre: np.ndarray,
     cue: np.ndarray,
@@ -328,10 +360,10 @@ def _score_bounds(
 ) -> tuple[float, float]:
     """Read a raw key in full. `cue` is taken from the centre, and `reach` bounds its length."""
     if len(key) == 4 * len(centre):  # The usual dtype is spared a copy.
-        product, square = _moments(key.view(np.float32), centre, cue)
+        product, square = _moments(key.view(np.float32), centre, cue, ahead)
     else:
         read(key, halves, work)
-        product, square = _moments(work, centre, cue)
+        product, square = _moments(work, centre, cue, ahead)
     score = product - square / 2
     error = round_off(len(centre)) * (square + reach * math.sqrt(square))
     return score - error, score + error
@@ -370,6 +402,7 @@ def prune(entries: np.ndarray, count: int, floor: float) -> int:
 def add_candidate(
     keys: np.ndarray,
     row: int,
+    ahead: int,
     halves: np.ndarray,
     centre: np.ndarray,
     cue: np.ndarray,
@@ -380,8 +413,11 @@ def add_candidate(
     entries: np.ndarray,
     count: int,
 ) -> int:
-    """Read a key in full, add it to the first `count` entries, and give their new number."""
-    lower, upper = _score_bounds(keys[row], halves, centre, cue, reach, work)
+    """Read a key in full, add it to the first `count` entries, and give their new number.
+
+    The row `ahead` is likely to be read next.
+    """
+    lower, upper = _score_bounds(keys[row], keys[ahead], halves, centre, cue, reach, work)
     raise_floor(heap, lower - slack)
     entries[count, ROW], entries[count, LOWER] = row, lower - slack
     entries[count, UPPER] = upper + slack
@@ -485,11 +521,27 @@ def scan(
                 if at < 0:
                     break
                 filled = add_candidate(
-                    keys, row + at, halves, centre, centred[cue], own[cue, REACH], work, slack,
-                    heap, listed, filled,
+                    keys, row + at, row + at, halves, centre, centred[cue], own[cue, REACH], work,
+                    slack, heap, listed, filled,
                 )  # fmt: skip
                 budgets[cue] = -1 if filled == len(listed) else budgets[cue] - 1
             counts[cue] = prune(listed, filled, heap[0])
+
+
+@inner(fastmath=ANY_ORDER)
+def _distance(p: np.ndarray, q: np.ndarray) -> float:
+    square = 0.0
+    for i in range(len(q)):
+        square += _minus(p[i], q[i]) ** 2
+    return math.sqrt(square)
+
+
+@kernel()
+def measure(cues: np.ndarray, keys: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """The float64 distances `out` [B, k] from float32 `cues` to `rows` of `keys`; ∞ for -1."""
+    for cue in range(len(rows)):
+        for place, row in enumerate(rows[cue]):
+            out[cue, place] = np.inf if row < 0 else _distance(keys[row], cues[cue])
 
 
 @kernel()

@@ -17,7 +17,7 @@ from torch_tln._utils.numerics import dot_error, to_float64
 
 #: Axes are of no use if the tails keep more than this share of the keys' variance.
 TAIL_SHARE = 0.2
-#: Float32 bounds hold for squared lengths up to this. Its inverse covers all that underflows.
+#: Float32 bounds hold for half squares below this. Its inverse covers all that underflows.
 RANGE = 1e30
 #: With more dimensions than this, the allowance for round-off would outweigh the tails.
 WIDEST = 1 << 14
@@ -26,7 +26,7 @@ WIDEST = 1 << 14
 class Reduced(NamedTuple):
     """Float32 `heads` [N, a], `tails` [N, levels] from above, and `half_squares` [N] from below.
 
-    A half square is NaN where a vector is out of range, and then nothing is known of it.
+    Nothing is known of a vector whose half square is not below `RANGE`.
     """
 
     heads: Tensor
@@ -43,14 +43,16 @@ class Axes:
     def __init__(self, centre: Tensor, columns: Tensor, levels: tuple[int, ...]) -> None:
         size, count = columns.shape
         self.centre, self.columns, self.levels = centre, columns, levels
-        numbers = torch.arange(count, device=columns.device)[:, None]
-        self._in_level = (numbers < numbers.new_tensor(levels)).to(columns.dtype)
         # Each coordinate is off by at most γ |x|, and so a head by η |x| with η = γ √a. A squared
         # tail may thus be 2η |x|² too short, and a product of heads 2η |q| |p| too small. Adding
         # both to the squared tails covers them, by Cauchy-Schwarz again. The rest is for the sums
         # of squares, and for evaluating the bound in float32.
-        self._gamma = dot_error(size, torch.float32)
-        self._allowance = (4.2 * count**0.5 + 16) * self._gamma
+        gamma = dot_error(size, torch.float32)
+        whole = [1 + (4.2 * count**0.5 + 16) * gamma] * len(levels) + [0.5 - 2 * gamma]
+        heads = [[-float(axis < level) for level in (*levels, 0)] for axis in range(count)]
+        #: These turn the squares of a vector's entries and coordinates into its terms.
+        self._weights = columns.new_tensor([whole] * size + heads)
+        self._least = columns.new_tensor([1 / RANGE] * len(levels) + [-1 / RANGE])
 
     @classmethod
     def fit(cls, sample: Tensor, centre: Tensor, levels: tuple[int, ...]) -> Self | None:
@@ -83,11 +85,9 @@ class Axes:
     def reduce(self, points: Tensor) -> Reduced:
         """For points [N, d]. Call it with exact products."""
         x = (points - self.centre).float()
-        heads, squares = x @ self.columns, torch.linalg.vector_norm(x, dim=1).square_()
-        padded = squares.mul(1 + self._allowance).add_(1 / RANGE)
-        tails = torch.addmm(padded[:, None], heads.square(), self._in_level, alpha=-1).sqrt_()
-        halves = squares.mul(0.5 - 2 * self._gamma).sub_(1 / RANGE)
-        return Reduced(heads, tails, halves.masked_fill_(squares > RANGE, torch.nan))
+        heads = x @ self.columns
+        terms = torch.addmm(self._least, torch.cat([x, heads], 1).square_(), self._weights)
+        return Reduced(heads, terms[:, :-1].sqrt(), terms[:, -1].contiguous())
 
 
 def _orthonormal(columns: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_tln._utils.numerics import chunk_size, chunks, dot_error, is_accelerator
-from torch_tln.search.axes import Axes
+from torch_tln.search.axes import RANGE, Axes
 from torch_tln.search.filter import Filter
 from torch_tln.search.metric import Metric, distances_to_rows
 from torch_tln.search.prefilter import SPARE, Prefilter, Shortlist, sample_of
@@ -95,22 +95,25 @@ class FloatAxesPrefilter(AxesPrefilter):
         if 16 * k > budget or (2 * k + SPARE) * GROUP > total:
             return None
         heads, tails, halves = axes.reduce(cues)
+        halves = halves.where(halves < RANGE, torch.nan)
         q = torch.cat([heads, tails, torch.ones_like(tails)], 1)
         rows = cues.new_full((count, k + SPARE), -1, dtype=torch.long)
         squares = cues.new_full(rows.shape, torch.inf)
         known = torch.zeros_like(halves, dtype=torch.bool)
         step = max(1, min(count, 2 * chunk_size(cues.device) // total))
-        buffer = q.new_empty(step, -(-total // GROUP) * GROUP)
-        buffer[:, total:] = -torch.inf
+        step, padded = step // 16 * 16 or step, -(-total // GROUP) * GROUP
+        buffer = q.new_empty(padded * step)
         summaries, spent = self.summaries[self.first : self.first + total], 0.0
         for start in range(0, count, step):
             some = slice(start, min(start + step, count))
-            bounds = buffer[: some.stop - start]
-            torch.mm(q[some], summaries.T, out=bounds[:, :total])
+            # With the cues last, the product takes half as long as with the keys last.
+            bounds = buffer[: padded * (some.stop - start)].view(padded, -1)
+            torch.mm(summaries, q[some].T, out=bounds[:total])
+            bounds[total:] = -torch.inf
             if (hidden := allowed.for_cues(some).hidden(0, total)) is not None:
-                bounds[:, :total].masked_fill_(hidden, -torch.inf)
-            groups = bounds.unflatten(1, (-1, GROUP))
-            peaks = groups.amax(2)
+                bounds[:total].masked_fill_(hidden.T, -torch.inf)
+            groups = bounds.unflatten(0, (-1, GROUP))
+            groups, peaks = groups.permute(2, 0, 1), groups.amax(1).T.contiguous()
             floor = self._floor(cues[some], halves[some], points, groups, peaks, k)
             listed, counts = _reaching(groups, peaks, floor, budget)
             rows[some], squares[some] = _nearest(cues[some], points, listed, k + SPARE)
@@ -146,7 +149,7 @@ class FloatAxesPrefilter(AxesPrefilter):
                 return
             heads, tails, halves = axes.reduce(points[part])
             self.summaries[slots[part]] = torch.cat([heads, tails, -halves[:, None]], 1)
-            if halves.isnan().any():
+            if not (halves < RANGE).all():
                 self.axes = None
 
     def _erase(self, slots: Tensor) -> None:
@@ -161,8 +164,7 @@ def _reaching(groups: Tensor, peaks: Tensor, floor: Tensor, budget: int) -> tupl
     """
     floor = floor.where(floor > -torch.inf, torch.nan)
     cue, group = (peaks >= floor[:, None]).nonzero(as_tuple=True)
-    some = groups.flatten(0, 1).index_select(0, cue * groups.shape[1] + group)
-    which, inside = (some >= floor[cue, None]).nonzero(as_tuple=True)
+    which, inside = (groups[cue, group] >= floor[cue, None]).nonzero(as_tuple=True)
     rows = pad(group[which] * GROUP + inside, (0, 1), value=-1)
     starts = torch.searchsorted(cue[which], torch.arange(len(groups) + 1, device=cue.device))
     counts = starts.diff().where(starts.diff() <= budget, 0)
@@ -177,7 +179,7 @@ def _nearest(cues: Tensor, points: Tensor, listed: Tensor, width: int) -> tuple[
     cue, run = (runs[:, :, 0] >= 0).nonzero(as_tuple=True)
     squares = cues.new_full(runs.shape, torch.inf)
     if len(cue):
-        rows = runs[cue, run].clamp(min=0)
-        squares[cue, run] = distances_to_rows(cues[cue], points, rows).square_()
-    squares, place = squares.flatten(1).masked_fill_(listed < 0, torch.inf).topk(width, 1, False)
+        some = cues.index_select(0, cue)
+        squares[cue, run] = distances_to_rows(some, points, runs[cue, run]).square_()
+    squares, place = squares.flatten(1).topk(width, largest=False)
     return listed.gather(1, place), squares

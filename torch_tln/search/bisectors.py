@@ -26,6 +26,7 @@ from torch_tln.search.filter import Filter
 from torch_tln.search.metric import (
     L2,
     ROUND_OFF,
+    Centred,
     Metric,
     mask_rows,
     stretch,
@@ -33,7 +34,7 @@ from torch_tln.search.metric import (
 )
 
 #: θ in `nearest_listed_bisector`. It is best where it equals a radius over the keys' distance.
-THETA = 0.25
+THETA = 0.2
 
 
 class Noise(NamedTuple):
@@ -124,28 +125,27 @@ def _least_distance(
     listed: Tensor | None = None,
 ) -> Tensor:
     """The columns of `bound` stand for the rows that are `listed` [B, W], or else for all."""
-    q, h = metric.project(cues, noise.mask)[:, None], metric.project(own, noise.mask)
+    q, (_, defenders, size) = metric.project(cues, noise.mask)[:, None], own.shape
     radius = q.new_full((len(q),), torch.inf)
-    cue, count = torch.arange(len(q), device=bound.device), 2 * h.shape[1]
+    cue, count = torch.arange(len(q), device=bound.device), max(2, defenders)
     if noise.low is not None and noise.high is not None:
         scale = metric.cue_scale(cues)[:, None] * (1 - ROUND_OFF)
         noise, count = noise._replace(low=noise.low / scale, high=noise.high / scale), 2
     while len(cue):
         least, columns = bound.topk(min(count, bound.shape[1]), largest=False)
-        rows = columns if listed is None else listed[cue].gather(1, columns)
-        for part in chunks(len(cue), 4 * (rows.shape[1] + h.shape[1]) * h.shape[2]):
+        rows = columns if listed is None else listed[cue].gather(1, columns).clamp(min=0)
+        for part in chunks(len(cue), 4 * (rows.shape[1] + defenders) * size):
             at, some = cue[part].to(q.device), noise.for_cues(cue[part])
-            p, absent = (
-                metric.project(keys[rows[part]], some.mask),
-                least[part].isinf().to(q.device),
-            )
+            rivals = keys.index_select(0, rows[part].flatten()).unflatten(0, rows[part].shape)
+            h, p = (metric.project(x, some.mask) for x in (own.index_select(0, cue[part]), rivals))
+            absent = least[part].isinf().to(q.device)
             enough = radius[at, None].masked_fill(absent, 0)
-            distances = _distances(metric, q[at], h[at], p, some, enough)
+            distances = _distances(metric, q[at], h, p, some, enough)
             distances.masked_fill_(absent, torch.inf)
             radius[at] = radius[at].minimum(distances.amin(1))
         unsure = (to_float64(least[:, -1]) < radius[cue.to(q.device)]).to(cue.device)
         cue, bound = cue[unsure], bound[unsure].scatter_(1, columns[unsure], torch.inf)
-        count = min(max(2 * count, 16), 1024)
+        count = min(max(2 * count, 12), 1024)
     return radius
 
 
@@ -186,9 +186,9 @@ def _distances(
     No work is spent on raising a radius that has reached `enough` [B, T].
     """
     size, gamma = own.shape[2], 2 * dot_error(own.shape[2], own.dtype)
-    gaps = metric.bisector_gaps(q, own, rivals)
     h, p = own - own[:, :1], rivals - own[:, :1]
-    h_square, p_square = torch.linalg.vecdot(h, h)[..., None], torch.linalg.vecdot(p, p)[:, None]
+    h_square, p_square = h.norm(dim=2).square_()[..., None], p.norm(dim=2).square_()[:, None]
+    gaps = metric.bisector_gaps(q, own, rivals, Centred(h, p, h_square, p_square))
     reach = h_square.sqrt() + p_square.sqrt()
     error = 2 * metric.point_error(size, own.dtype) + underflow_length(size)
     if noise.norm == 2:

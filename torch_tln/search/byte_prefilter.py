@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torch_tln import kernels
 from torch_tln._utils.numerics import chunks, is_accelerator
-from torch_tln.kernels.jit import in_parallel
-from torch_tln.search.axes import Axes
+from torch_tln.kernels.jit import array, in_parallel
+from torch_tln.search.axes import RANGE, Axes
 from torch_tln.search.axes_prefilter import TRIAL, AxesPrefilter
 from torch_tln.search.filter import Filter
 from torch_tln.search.metric import Metric
@@ -37,7 +37,7 @@ HEAD, LONGEST_RECORD = 64, 192
 #: The bytes of floats at the end of a record, and those that each key takes beside it and its head.
 RECORD_TERMS, OVERHEAD = 16, 32
 #: Reading a record, and a key's byte, cost about as much as scanning this many bytes of codes.
-RECORD_READ, BYTE_READ = 2000, 10
+RECORD_READ, BYTE_READ = 3000, 14
 
 _run = partial(kernels.run, "byte_search")
 
@@ -73,7 +73,7 @@ class _Lists(NamedTuple):
         return _Lists(np.full(lead, budget), floors, np.zeros(lead, np.int64), entries)
 
     def of(self, scan: int, cues: slice) -> list[np.ndarray]:
-        return [array[scan, cues] for array in self]
+        return [part[scan, cues] for part in self]
 
     def shortlist(self) -> Shortlist | None:
         _, count, k = self.floors.shape
@@ -193,7 +193,7 @@ class ByteAxesPrefilter(AxesPrefilter):
     ) -> Shortlist | None:
         count, (total, size) = len(cues), points.shape
         visible, exclude = _filter_arrays(allowed, count)
-        given = _raw(cues), exclude, *(part.numpy() for part in axes.reduce(cues.detach()))
+        given = _raw(cues), exclude, *(part.numpy() for part in axes.reduce(cues))
         keys = _raw(points), visible, self.halves, self.origin
         stored = *keys, self.first, self.panels, self.terms, self.records
         # The budget is what a scan of all coordinates would cost. That takes four cues at once.
@@ -206,8 +206,8 @@ class ByteAxesPrefilter(AxesPrefilter):
             begin, end = start, min(start + block, start + TRIAL, stop)
             while begin < stop:
                 some = slice(begin, end)
-                own = (array[some] for array in given)
-                loops.scan(*own, *stored, self.error, full_read, *lists.of(0, some))
+                own = (part[some] for part in given)
+                loops.scan(*own, *stored, self.error, full_read, RANGE, *lists.of(0, some))
                 left = lists.budgets[0, start:end].sum() / max(1, budget)
                 if self._gives_up(end - start - left, end - start):
                     lists.budgets[0, end:stop] = -1
@@ -223,7 +223,7 @@ class ByteAxesPrefilter(AxesPrefilter):
     def _write(self, slots: Tensor, points: Tensor) -> None:
         def encode(arrays: list[np.ndarray], loops: ModuleType) -> bool:
             def some(start: int, stop: int) -> None:
-                given = (array[start:stop] for array in arrays)
+                given = (column[start:stop] for column in arrays)
                 loops.encode_keys(*given, self.panels, self.terms, self.records)
 
             in_parallel(some, len(arrays[0]), 256)
@@ -233,7 +233,7 @@ class ByteAxesPrefilter(AxesPrefilter):
             if (axes := self.axes) is None:
                 return
             arrays = [tensor.numpy() for tensor in (*axes.reduce(points[part]), slots[part])]
-            in_range = not np.isnan(arrays[2]).any()
+            in_range = (arrays[2] < RANGE).all()
             if not (in_range and kernels.run("axes_search", partial(encode, arrays))):
                 self.axes = None
 
@@ -241,6 +241,24 @@ class ByteAxesPrefilter(AxesPrefilter):
         if len(self.records):
             _erase_codes(self.panels, self.terms, slots.numpy())
             self.records[slots.numpy()] = 0
+
+
+def measure(cues: Tensor, points: Tensor, rows: Tensor) -> Tensor | None:
+    """`metric.distances_to_rows` in float64, if the kernels are loaded and the numbers float32."""
+    single = cues.dtype == points.dtype == torch.float32
+    if not (single and suits(points) and kernels.is_worthwhile("byte_search", 0)):
+        return None
+    q, p, listed, found = array(cues), array(points), array(rows), np.empty(rows.shape)
+
+    def in_threads(loops: ModuleType) -> Tensor:
+        def some(start: int, stop: int) -> None:
+            loops.measure(q[start:stop], p, listed[start:stop], found[start:stop])
+
+        work = listed.shape[1] * q.shape[1]
+        in_parallel(some, len(q), GRAIN // 32 // work, block=LONGEST_CALL // 256 // work)
+        return torch.from_numpy(found)
+
+    return _run(in_threads)
 
 
 def _filter_arrays(allowed: Filter, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -260,6 +278,8 @@ def _erase_codes(panels: np.ndarray, terms: np.ndarray, slots: np.ndarray) -> No
 
 def _raw(rows: Tensor) -> np.ndarray:
     """The bytes of each row, with no copy if the rows are contiguous."""
+    if rows.dtype != torch.bfloat16 and rows.shape[1] > 1:
+        return array(rows).view(np.uint8)
     flat = rows.detach().contiguous().as_strided((rows.numel(),), (1,))
     return flat.view(torch.uint8).numpy().reshape(len(rows), -1)
 

@@ -30,6 +30,7 @@ from torch_tln._utils.numerics import (
 )
 from torch_tln._utils.tracing import is_abstract
 from torch_tln._utils.validation import require_finite
+from torch_tln.search import byte_prefilter
 from torch_tln.search.bisectors import Noise, nearest_bisector, nearest_listed_bisector
 from torch_tln.search.export import traceable_search
 from torch_tln.search.filter import EVERY_ROW, Filter
@@ -54,7 +55,7 @@ SUBSET = 1 / 4
 #: How many of the nearest keys with a cue's own label may defend that label.
 OWN_KEYS = 8
 #: Among at least so many keys, a search lists so many rivals of each cue before all are tried.
-LISTED_FROM, RIVALS = 1500, 48
+LISTED_FROM, RIVALS = 1500, 32
 
 
 class Found(NamedTuple):
@@ -240,8 +241,13 @@ class LocalIndex(Index):
 
     def distances(self, cues: Tensor, rows: Tensor, mask: Tensor | None = None) -> Tensor:
         """The metric's distances [B, k] to the keys `rows` [B, k], and infinity for -1."""
-        if mask is None and not (is_abstract(cues) or is_float64_accelerator(cues.device)):
-            lengths = self._quick_lengths(cues, rows.clamp(min=0)).where(rows >= 0, torch.inf)
+        plain = mask is None and cues.dtype != torch.float64 and not is_abstract(cues)
+        if plain and not is_accelerator(cues.device):
+            # In float64, the squares of narrower numbers are always in range.
+            q = self.metric.embed(cues)
+            lengths = byte_prefilter.measure(q, self.points, rows)
+            if lengths is None:
+                lengths = distances_to_rows(q.double(), self.points, rows)
         else:
             lengths = self.lengths(cues, rows, mask)
         return to_compute_dtype(self.metric.measure(lengths), cues)
@@ -437,22 +443,6 @@ class LocalIndex(Index):
         ]
         q, centre = self.metric.embed(cues, mask).to(dtype), self.points[:1].to(dtype)
         return traceable_search(self.metric, q, tiles, centre, k, mask)
-
-    def _quick_lengths(self, cues: Tensor, rows: Tensor) -> Tensor:
-        """`lengths` in the cues' precision, or through float64 where that would be out of range."""
-        size, q = cues.shape[1], self.metric.embed(cues)
-        length = distances_to_rows(q, self.points, rows)
-        info = torch.finfo(length.dtype)
-        cue, place = (~((length > info.tiny**0.25) & (length < info.max**0.5))).nonzero().T
-        for part in chunks(len(cue), size) if len(cue) else ():
-            pairs = cue[part], place[part]
-            # A cue that equals its point is rightly at distance zero, and needs no float64.
-            if not torch.equal(q[cue[part]], self.points[rows[pairs]].to(q.dtype)):
-                wide = self.lengths(cues[cue[part]], rows[pairs][:, None])[:, 0]
-                length[pairs] = to_compute_dtype(wide, length).where(
-                    (q[cue[part]] != self.points[rows[pairs]]).any(1), 0
-                )
-        return length
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {

@@ -40,6 +40,18 @@ class Scores(NamedTuple):
     key_squares: Tensor
 
 
+class Centred(NamedTuple):
+    """A cue's `own` keys [B, K, d] and its `rivals` [B, T, d], taken from its first own key.
+
+    Their squared lengths are `own_squares` [B, K, 1] and `rival_squares` [B, 1, T].
+    """
+
+    own: Tensor
+    rivals: Tensor
+    own_squares: Tensor
+    rival_squares: Tensor
+
+
 class Metric:
     """The l2 distance."""
 
@@ -119,17 +131,12 @@ class Metric:
         lower, upper = square - error, square.add_(error)
         return lower.nan_to_num_(0, 0, 0), upper.nan_to_num_(*[torch.inf] * 3)
 
-    def bisector_gaps(self, cues: Tensor, own: Tensor, rivals: Tensor) -> Tensor:
+    def bisector_gaps(self, cues: Tensor, own: Tensor, rivals: Tensor, centred: Centred) -> Tensor:
         """(|q - p|² - |q - h|²) / 2 [B, K, T] from below, for float64 points.
 
         Those are of the cues q [B, 1, d], their `own` keys h [B, K, d] and `rivals` p [B, T, d].
         """
-        size, origin = own.shape[2], own[:, :1]
-        q, h, p = cues - origin, own - origin, rivals - origin
-        h_square, p_square = (
-            torch.linalg.vecdot(h, h)[..., None],
-            torch.linalg.vecdot(p, p)[:, None],
-        )
+        size, q, (h, p, h_square, p_square) = own.shape[2], cues - own[:, :1], centred
         reach = h_square.sqrt() + p_square.sqrt() + underflow_length(size)
         error = 2 * dot_error(size, q.dtype) * reach * (reach + 2 * q.norm(dim=2, keepdim=True))
         error += 4 * size * torch.finfo(q.dtype).tiny
@@ -225,7 +232,7 @@ class Cosine(Metric):
         sizes = torch.full_like(squares, 2).where(known, torch.inf)
         return Scores(cosines - 0.5, torch.ones_like(cues[..., :1]), sizes)
 
-    def bisector_gaps(self, cues: Tensor, own: Tensor, rivals: Tensor) -> Tensor:
+    def bisector_gaps(self, cues: Tensor, own: Tensor, rivals: Tensor, centred: Centred) -> Tensor:
         """q·(h - p), which also holds for a key with no length left."""
         return own @ cues.mT - cues @ rivals.mT - 3 * self.score_error(own.shape[2], own.dtype)
 
@@ -271,17 +278,19 @@ def gap_lengths(points: Tensor, cues: Tensor, dtype: torch.dtype) -> Tensor:
 def distances_to_rows(cues: Tensor, points: Tensor, rows: Tensor) -> Tensor:
     """The l2 distances [B, W] from cues [B, d] to the `rows` [B, W] of points, in the cues' dtype.
 
-    All chunks share one buffer, since fresh pages cost several times more than the arithmetic.
+    The row -1 is infinitely far. All chunks share one buffer, since fresh pages cost several times
+    more than the arithmetic.
     """
     (count, width), size = rows.shape, cues.shape[1]
     parts = list(chunks(count, 8 * width * size, device=cues.device))
     buffer, found = points.new_empty(rows[parts[0]].numel(), size), cues.new_empty(rows.shape)
+    present = rows.clamp(min=0)
     for part in parts:
-        wanted = rows[part].flatten()
+        wanted = present[part].flatten()
         some = torch.index_select(points, 0, wanted, out=buffer[: len(wanted)])
         gaps = some.view(-1, width, size).to(cues.dtype).sub_(cues[part, None])
         torch.linalg.vector_norm(gaps, dim=2, out=found[part])
-    return found
+    return found.masked_fill_(rows < 0, torch.inf)
 
 
 def observed(vectors: Tensor, mask: Tensor | None) -> Tensor:
