@@ -33,7 +33,7 @@ def measure(docs: Path, fitter: Fitter, split: Split, count: int) -> None:
     """Write both tables, and attack the first `count` of the unseen images."""
     ordinary, seconds = compare_heads(docs, split)
     fit, (x, y) = fitter.fit("lipschitz", split), split.unseen
-    count, rows = min(count, len(y)), []
+    rows = []
     for name, features, head, duration in (
         ("`LipschitzFeatures`", fit.model.features, fit.model.head, fit.seconds),
         ("the ordinary CNN", ordinary[0], ordinary[1], seconds),
@@ -48,7 +48,9 @@ def measure(docs: Path, fitter: Fitter, split: Split, count: int) -> None:
     columns = "features", "training", "bound", "clean", "l2 noise", "certified"
     caption = f"{split.caption} {report.hardware(x.device)}."
     page = docs / "lipschitz.md"
-    report.write_table(page, "through", (*columns, pixels.bracket(count)), rows, caption)
+    report.write_table(
+        page, "through", (*columns, pixels.attack_heading(count, len(y))), rows, caption
+    )
 
 
 def radii_through(

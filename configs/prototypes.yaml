@@ -18,7 +18,7 @@ data:
   batch_size: 500
 trainer:
   accelerator: auto
-  max_epochs: 30
+  max_epochs: 20
   check_val_every_n_epoch: 10
   log_every_n_steps: 10
   default_root_dir: runs/prototypes

@@ -26,7 +26,7 @@ def parser() -> argparse.ArgumentParser:
     add("--clinc", type=Path, help="CLINC150's data_full.json; MiniLM is downloaded")
     add("--only", nargs="+", choices=PARTS, default=PARTS, help="measure only these")
     add("--validate", action="store_true", help="measure on validation data, to choose settings")
-    add("--attacked", type=int, default=1000, help="how many images to attack")
+    add("--attacked", type=int, default=10_000, help="how many images to attack")
     add("--precision", default="32-true", help="for training, such as bf16-mixed")
     add("--threads", type=int, default=1, help="times are CPU times, so one thread is fairest")
     add("--trained", type=Path, help="a folder in which to keep trained prototypes for reuse")

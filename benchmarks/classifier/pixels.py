@@ -22,7 +22,7 @@ def measure(
 ) -> None:
     """Write the table `name` for noise of these `sizes`, and the picture of the last model."""
     x, y = split.unseen.images.flatten(1), split.unseen.labels
-    rows, count = [], min(count, len(y))
+    rows = []
     for fit in fits:
         memory = fit.model.head.to_memory()
         found = {noise: attack.radii(memory, x, y, BOUNDS[noise], count) for noise in BOUNDS}
@@ -32,9 +32,11 @@ def measure(
             for noise, radii in found.items():
                 rows.append([*model, f"{size:g}, {noise}", *cells(radii, size)])
                 model = [""] * len(model)
-    head = "config", "keys", "training", "clean", "l2 noise", "certified", bracket(count)
+    head = "config", "keys", "training", "clean", "l2 noise", "certified"
     caption = f"{split.caption} {report.hardware(x.device)}."
-    report.write_table(docs / "classifier.md", name, head, rows, caption)
+    report.write_table(
+        docs / "classifier.md", name, (*head, attack_heading(count, len(y))), rows, caption
+    )
     report.write_figure(docs, f"prototypes-{name}", _figure(memory, x, found, sizes))
 
 
@@ -42,16 +44,20 @@ def percent(hits: Tensor) -> str:
     return f"{report.share(hits):.1%}"
 
 
-def bracket(count: int) -> str:
-    """The heading of the second of the `cells`."""
-    return f"first {count:,}: certified / after the attack"
+def attack_heading(count: int, total: int) -> str:
+    """The heading of the second of the `cells`, if `count` of the images were attacked."""
+    return (
+        "after the attack"
+        if count >= total
+        else f"of the first {count:,}: certified / after the attack"
+    )
 
 
 def cells(radii: Radii, size: float) -> tuple[str, str]:
-    """The certified accuracy, and its bounds from below and above on the attacked images."""
-    certified = radii.proved > size
-    subset = certified[: len(radii.attacked)], radii.attacked > size
-    return percent(certified), " / ".join(map(percent, subset))
+    """The certified accuracy, and that after the attack, which must be of the same images."""
+    certified, count = radii.proved > size, len(radii.attacked)
+    subset = "" if count == len(certified) else f"{percent(certified[:count])} / "
+    return percent(certified), subset + percent(radii.attacked > size)
 
 
 def _figure(

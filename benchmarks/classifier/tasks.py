@@ -41,13 +41,13 @@ def measure(docs: Path, at_once: Fitted, split: Split, count: int) -> None:
         row = [f"0 to {2 * task + 1}"]
         for memory in added.to_memory(), trained.to_memory(), known:
             radii = attack.radii(memory, x, y, model.bounds, count)
-            certified, bracket = pixels.cells(radii, size)
-            row.append(f"{pixels.percent(radii.proved >= 0)}, **{certified}** ({bracket})")
+            certified, attacked = pixels.cells(radii, size)
+            row.append(f"{pixels.percent(radii.proved >= 0)}, **{certified}** ({attacked})")
         rows.append(row)
     columns = "classes so far", "`add_examples`", "with the new keys trained", "trained at once"
     caption = (
         f"{split.caption} Each cell has the clean accuracy, **the certified accuracy** at {size} "
-        f"within [0, 1], and in brackets that of the {pixels.bracket(min(count, len(y)))}."
+        f"within [0, 1], and in brackets the accuracy {pixels.attack_heading(count, len(y))}."
     )
     report.write_table(docs / "classifier.md", "tasks", columns, rows, caption)
 

@@ -19,7 +19,6 @@ from torch.nn.functional import pad
 from torch_tln._utils.numerics import (
     CHUNK,
     chunks,
-    concatenate,
     has_float64,
     is_accelerator,
     is_float64_accelerator,
@@ -30,7 +29,7 @@ from torch_tln._utils.numerics import (
 )
 from torch_tln._utils.tracing import is_abstract
 from torch_tln._utils.validation import require_finite
-from torch_tln.search import byte_prefilter
+from torch_tln.search import accelerator, byte_prefilter, exhaustive
 from torch_tln.search.bisectors import Noise, nearest_bisector, nearest_listed_bisector
 from torch_tln.search.export import traceable_search
 from torch_tln.search.filter import EVERY_ROW, Filter
@@ -38,18 +37,15 @@ from torch_tln.search.metric import (
     ROUND_OFF,
     Metric,
     distances_to_rows,
-    gap_lengths,
     mask_rows,
     observed,
 )
-from torch_tln.search.prefilter import MANY, FloatPrefilter
+from torch_tln.search.prefilter import MANY
 from torch_tln.search.prefilters import Prefilters, Stage
-from torch_tln.search.rerank import are_apart, rerank, without_repeats
+from torch_tln.search.rerank import rerank
 
 #: Cues searched at a time, at most.
 BATCH = 1024
-#: Keys that an accelerator multiplies with a batch at once, unless it has room for more.
-TILE = 1 << 16
 #: A filter that leaves at most this share of the rows is served from a copy of them.
 SUBSET = 1 / 4
 #: How many of the nearest keys with a cue's own label may defend that label.
@@ -273,11 +269,8 @@ class LocalIndex(Index):
         if self.prefilters.has_axes(len(cues)):
             require_finite("The cues", cues)
             return self._search_in_steps(cues, k, None, allowed, measure)
-        count, width = len(self.keys), FloatPrefilter.width(cues, k, quick=True)
-        visible = allowed.with_mask(self.alive, count)
-        parts = chunks(len(cues), max(width * cues.shape[1], min(count, TILE)), device=cues.device)
-        found = [self._measure_shortlist(cues[part], k, visible.for_cues(part)) for part in parts]
-        rows, lengths, sure = (concatenate(column) for column in zip(*found, strict=True))
+        visible = allowed.with_mask(self.alive, len(self.keys))
+        rows, lengths, sure = accelerator.search(self.prefilters, self.keys, cues, k, visible)
         distances = to_compute_dtype(self.metric.measure(lengths), cues) if measure else None
         if not sure.all():
             require_finite("The cues", cues)
@@ -287,28 +280,6 @@ class LocalIndex(Index):
             if distances is not None:
                 distances[some] = cast(Tensor, again.distances)
         return Found(rows, distances)
-
-    def _measure_shortlist(self, cues: Tensor, k: int, allowed: Filter) -> tuple[Tensor, ...]:
-        """The best rows [B, k] of a shortlist, their float64 lengths, and which are sure."""
-        metric, prefilter = self.metric, self.prefilters.get(FloatPrefilter)
-        wide = metric.project(cues, None)
-        points = to_compute_dtype(wide, cues) if metric.embeds else cues
-        rows, lower, upper = prefilter.shortlist(points, self.points, k, allowed, quick=True)
-        lengths = gap_lengths(metric.project(self.keys[rows], None), wide, cues.dtype)
-        if (
-            allowed.visible is not None
-            or allowed.exclude is not None
-            or len(rows.T) > len(self.keys)
-        ):
-            lengths = lengths.where(rows >= 0, torch.inf)
-            # A cue with no point ties with all keys, which goes unnoticed if only one is left.
-            if (defined := metric.is_defined(cues)) is not None:
-                lengths = lengths.where(defined[:, None], torch.inf)
-        lengths, order = lengths.sort()
-        sure = are_apart(metric, lengths[:, :k], lengths[:, 1 : k + 1], cues.shape[1])
-        # No key outside the list can beat the k whose upper bounds are highest.
-        sure &= lower[:, :k] > upper[:, -1:]
-        return rows.gather(1, order[:, :k]), lengths[:, :k], sure
 
     def _search(self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter) -> Tensor:
         if is_abstract(cues):
@@ -362,43 +333,11 @@ class LocalIndex(Index):
     def _search_exhaustively(
         self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter
     ) -> Tensor:
-        """Re-rank, tile by tile, every key that float64 bounds cannot rule out."""
-        shared = mask if mask is not None and len(mask) == 1 else None
         if allowed.classes is None:
-            rows = self._without_repeats(k, shared, allowed)
+            rows = exhaustive.distinct_rows(self.keys, k, mask, allowed)
             if len(rows) <= len(self.keys) // 2:
                 return _search_copy(self._copy_rows(rows), rows, cues, k, mask, allowed)
-        metric, best = self.metric, cues.new_zeros((len(cues), 0), dtype=torch.long)
-        q, same_set = metric.project(cues, mask), best.new_zeros(len(cues))
-        ceilings = q.new_full((len(q), k), torch.inf)
-        for tile in chunks(len(self.keys), max(cues.shape)):
-            keys = self.keys[tile]
-            stop = tile.start + len(keys)
-            lower, upper = metric.square_bounds(q, metric.project(keys, None), mask)
-            if (hidden := allowed.hidden(tile.start, stop)) is not None:
-                upper.masked_fill_(hidden.to(q.device), torch.inf)
-            ceilings = torch.cat([ceilings, upper], 1).topk(k, largest=False).values
-            listed = (lower <= ceilings[:, -1:]).to(keys.device)
-            listed = listed if hidden is None else listed & ~hidden
-            if listed.count_nonzero() > 2 * k * len(q):
-                listed = without_repeats(listed, observed(keys, shared)[None], same_set, k)
-            rows = torch.arange(tile.start, stop, device=keys.device).expand(len(q), -1)
-            candidates = torch.cat([best, rows], 1), torch.cat([best >= 0, listed], 1)
-            best = rerank(metric, cues, self.keys, *candidates, k, mask)
-        return best
-
-    def _without_repeats(self, k: int, mask: Tensor | None, allowed: Filter) -> Tensor:
-        """The visible rows, without most of those that cannot win for their older copies."""
-        visible, kept = allowed.visible, []
-        copies = k if allowed.exclude is None else k + allowed.exclude.shape[1]
-        for part in chunks(*self.keys.shape):
-            keys = observed(self.keys[part], mask)
-            listed = (
-                torch.ones_like(keys[:, 0], dtype=torch.bool) if visible is None else visible[part]
-            )
-            one_set = listed.new_zeros(1, dtype=torch.long)
-            kept.append(without_repeats(listed[None], keys[None], one_set, copies)[0])
-        return torch.cat(kept).nonzero()[:, 0]
+        return exhaustive.search(self.metric, self.keys, cues, k, mask, allowed)
 
     def _search_subset(self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter) -> Tensor:
         """Search a copy of the few allowed rows, which is kept for the next such search."""
