@@ -4,6 +4,7 @@ The scripts are imported in the tests, so that only the worker that runs them lo
 """
 
 import inspect
+import json
 import re
 
 import matplotlib.pyplot as plt
@@ -22,6 +23,37 @@ def test_text(capsys):
     assert [distance for distance, _ in top] == sorted(distance for distance, _ in top)
     assert "went from gifts to None" in printed
     assert "loaded 11 questions. The same answers: True" in printed
+
+
+def test_text_from_a_file_chooses_its_limit_on_the_validation_questions(tmp_path, capsys):
+    from examples import text
+
+    own, path = text.own_questions(), tmp_path / "data_full.json"
+    strangers = [(sentence, "oos") for sentence in own.strangers]
+    # These validation questions are stored ones, so the limit is zero and nothing else is answered.
+    parts = {"train": own.train, "val": own.train, "test": own.test, "oos_test": strangers}
+    path.write_text(json.dumps(parts))
+    text.main([str(path)])
+    unlimited, limited = capsys.readouterr().out.split("With within=0.00:")
+    assert int(re.search(r"answered rightly: (\d+) of 12", unlimited)[1]) >= 11
+    assert "turned away: 0 of 6" in unlimited
+    assert "answered rightly: 0 of 12" in limited
+    assert "turned away: 6 of 6" in limited
+
+
+EMPTY = json.dumps({part: [] for part in ("train", "val", "test", "oos_test")})
+
+
+@pytest.mark.parametrize("content", [None, "not JSON", "[]", '{"train": []}', EMPTY])
+def test_text_refuses_another_file(content, tmp_path, capsys):
+    from examples import text
+
+    path = tmp_path / "other.json"
+    if content is not None:
+        path.write_text(content)
+    with pytest.raises(SystemExit, match="2"):
+        text.main([str(path)])
+    assert "other.json" in capsys.readouterr().err
 
 
 def test_editing(capsys):
