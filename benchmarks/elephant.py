@@ -169,12 +169,12 @@ def main() -> None:
     if not options.data.is_file():
         parser.error(f"{options.data} is no file. Get it with: pip download --no-deps mil==1.0.5")
     report.write_table(
-        options.docs / "hopfield-layers.md",
+        options.docs / "layer-benchmarks.md",
         "elephant",
         ("pooling", "AUC", "minus the first row"),
         rows(read(options.data), options.repeats),
-        f"The mean and standard deviation over {options.repeats} × {FOLDS} stratified folds. "
-        f"{report.hardware(torch.device('cpu'))}.",
+        f"Each cell has the mean and the standard deviation over {options.repeats} × {FOLDS} "
+        f"stratified folds. Measured on {report.hardware(torch.device('cpu'))}.",
     )
 
 

@@ -12,7 +12,7 @@ from torch_tln.data import digits
 SHOWN = (0, 0.5, 1, 2)
 
 
-def certified_accuracy(docs: Path, folder: str | None, source: str) -> None:
+def certified_accuracy(page: Path, folder: str | None, source: str) -> None:
     """The share of unseen digits that are classified rightly, and proved so up to each radius."""
     images, labels = digits(folder)
     split = len(images) * 4 // 5
@@ -28,11 +28,11 @@ def certified_accuracy(docs: Path, folder: str | None, source: str) -> None:
         rows.append((f'`"{keep}"`', f"{radius.median():.2f}", *shares))
     ax.set(xlabel="l2 radius", ylabel="certified accuracy", xlim=(0, 3.5), ylim=(0, 1))
     ax.legend(frameon=False)
-    report.write_figure(docs, "labels", figure)
+    report.write_figure(page.parent, "labels", figure)
     head = (
         "`keep`",
         "median radius",
         *(f"certified accuracy at {r}" if r == 0 else f"at {r}" for r in SHOWN),
     )
-    caption = f"Of {source}, {split:,} are stored and the other {len(right):,} are the cues."
-    report.write_table(docs / "certificates.md", "labels", head, rows, caption)
+    caption = f"Of the {source}, {split:,} are stored and the other {len(right):,} are the cues."
+    report.write_table(page, "labels", head, rows, caption)

@@ -155,8 +155,8 @@ def accuracy_table(page: Path, seeds: int, folder: str | None) -> None:
         "accuracy",
         ("task", "epochs", "layer", "accuracy", "with a softmax"),
         accuracy_rows(seeds, folder),
-        f"The mean and range of {seeds} seeds, on the unseen quarter of the data. "
-        f"The digits are {report.load(folder)[1]}.",
+        f"Each cell has the mean and the range over {seeds} seeds, on the unseen quarter of the "
+        f"data. The last task uses {report.load(folder)[1]}.",
     )
 
 
@@ -193,7 +193,7 @@ def speed_rows(rounds: int) -> Iterator[tuple[str, ...]]:
                 duration(result.ours),
                 duration(result.peer),
                 f"{result.ratio:.2f} ({result.low:.2f} to {result.high:.2f})",
-                f"{target}: {'met' if result.ratio <= target else '**missed**'}",
+                report.verdict(target, result.ratio <= target),
             )
 
 
@@ -204,8 +204,9 @@ def speed_table(page: Path, rounds: int) -> None:
         "speed",
         ("B, L, M, d", "`MemoryAttention`", "time", "attention", "ratio", "target"),
         speed_rows(rounds),
-        f"Against the faster of `scaled_dot_product_attention`'s two CPU kernels, without masks: "
-        f"the median and range of {rounds} alternating rounds. Threads: {torch.get_num_threads()}. "
+        "The peer is the faster of `scaled_dot_product_attention`'s two CPU kernels, and neither "
+        f"side has a mask. The table has the medians of {rounds} alternating rounds, and the range "
+        f"of the ratio. Measured with a thread count of {torch.get_num_threads()} on "
         f"{report.hardware(torch.device('cpu'))}.",
     )
 
@@ -216,7 +217,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=10, help="for the accuracy table")
     parser.add_argument("--rounds", type=int, default=15, help="for the speed table")
     options = parser.parse_args()
-    page = options.docs / "hopfield-layers.md"
+    page = options.docs / "layer-benchmarks.md"
     if options.only != "speed":
         accuracy_table(page, options.seeds, options.mnist)
     if options.only != "accuracy":

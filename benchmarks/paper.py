@@ -99,16 +99,22 @@ def radii_table(found: dict[str, np.ndarray], docs: Path, caption: str) -> None:
         (label, *(f"{q:.2f}" for q in np.quantile(found[name], [0.5, 0, 0.25, 0.75, 1])))
         for name, label in paper_figures.RADII.items()
     ]
-    above = count(found["slab"] > found["larger"])
-    largest = np.maximum.reduce([found[name] for name in ("ellipsoid", "larger", "slab", "cone")])
-    notes = (
-        f" Clean digits recalled: {count(found['clean'])}. Smaller LP side above the ellipsoid "
-        f"SDP: {count(found['smaller'] > found['ellipsoid'])}. Slab SDP above the LP: {above}. "
-        f"Cone above the slab SDP: {count(found['cone'] > found['slab'])}. "
-        f"All certificates below the failure found: {count(largest < found['failure'])}."
-    )
     head = "l2 radius", "median", "least", "25%", "75%", "most"
-    report.write_table(docs / "paper.md", "radii", head, rows, caption + notes)
+    report.write_table(docs / "paper.md", "radii", head, rows, caption)
+
+
+def order_table(found: dict[str, np.ndarray], docs: Path) -> None:
+    largest = np.maximum.reduce([found[name] for name in ("ellipsoid", "larger", "slab", "cone")])
+    holds = {
+        "The clean digit is recalled.": found["clean"],
+        "The LP's smaller side is above the ellipsoid SDP.": found["smaller"] > found["ellipsoid"],
+        "The slab SDP is above the LP.": found["slab"] > found["larger"],
+        "The cone is above the slab SDP.": found["cone"] > found["slab"],
+        "Every certificate is below the smallest failure found.": largest < found["failure"],
+    }
+    rows = [(statement, count(hits)) for statement, hits in holds.items()]
+    caption = "The table counts the stored digits of the same sequences."
+    report.write_table(docs / "paper.md", "order", ("statement", "holds for"), rows, caption)
 
 
 def loop_table(found: dict[str, np.ndarray], docs: Path, caption: str) -> None:
@@ -123,8 +129,8 @@ def loop_table(found: dict[str, np.ndarray], docs: Path, caption: str) -> None:
         ),
         ("largest distance from the target on letting go", f"{found['miss'].max():.2f}"),
     ]
-    caption += " Sequences take turns through both gains and every starting attractor."
-    report.write_table(docs / "closed-loop.md", "loop", ("", "measured"), loop, caption)
+    caption += " They take turns through both gains and every starting attractor."
+    report.write_table(docs / "paper.md", "loop", ("check", "result"), loop, caption)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -137,11 +143,14 @@ def main(argv: list[str] | None = None) -> None:
     torch.manual_seed(0)
     images, source = report.load(options.mnist)
     sequences = [report.sample(images, 6).numpy() for _ in range(options.sequences)]
-    caption = f"{len(sequences)} sequences of 6, drawn from {source}."
+    caption = (
+        f"There are {len(sequences)} sequences, each of 6 digits drawn at random from the {source}."
+    )
     parts, docs, digits = options.only or PARTS, options.docs, torch.from_numpy(sequences[0])
     if "radii" in parts:
         found = pooled(radii, sequences)
         radii_table(found, docs, caption)
+        order_table(found, docs)
         report.write_figure(docs, "paper", paper_figures.study(digits, found, SIZES))
     if "loop" in parts:
         loop_table(pooled(closed_loop, sequences), docs, caption)

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from benchmarks import baselines, report, soundness, training
+from benchmarks import baselines, report, sentences, soundness, training
 from benchmarks.cone_figure import cone_in_a_plane
 from benchmarks.labels import certified_accuracy
 from benchmarks.report import KINDS, noisy, share
 from benchmarks.timing import duration, race
 from torch_tln import AssociativeMemory
 
+PAGE = "quality.md"
 #: Memory sizes, and how many random sets of digits each is averaged over.
 DRAWS = {6: 8, 25: 4, 100: 2, 300: 1, 500: 1}
 SIGMAS = (0.1, 0.3, 0.6, 1.0)
@@ -56,19 +57,24 @@ def radii_table(memories: Memories, page: Path, source: str) -> None:
                 torch.cat([m.certify(method=method).radius for m in memories(count, which)])
                 for which, method in ((kind, "lp"), (kind, "cone"), ("nearest", "cone"))
             )
-            shares = f"{(radius / limit).median():.1%} / {(radius / limit).min():.1%}"
-            rates = " / ".join(recall_rate(memories(count, kind), sigma) for sigma in SIGMAS)
-            rows.append((kind, count, f"{lp.median():.3f} / {radius.median():.3f}", shares, rates))
-    levels = " / ".join(map(str, SIGMAS))
+            medians = f"{lp.median():.3f}", f"{radius.median():.3f}"
+            shares = f"{(radius / limit).median():.1%}", f"{(radius / limit).min():.1%}"
+            rates = (recall_rate(memories(count, kind), sigma) for sigma in SIGMAS)
+            rows.append((kind, count, *medians, *shares, *rates))
     head = (
         "encoder",
         "M",
-        "median radius, LP / cone",
-        "cone's share of the limit, median / worst",
-        f"recall at σ = {levels}",
+        "LP radius",
+        "cone radius",
+        "median share",
+        "worst share",
+        *(f"recall at σ = {sigma}" for sigma in SIGMAS),
     )
-    sets = ", ".join(map(str, DRAWS.values()))
-    caption = f"Pooled over {sets} random sets from {source}, with {CUES:,} cues per set and σ."
+    sets = ", ".join(f"{n} sets at M = {count}" for count, n in DRAWS.items() if n > 1)
+    caption = (
+        f"Each memory holds a random set of the {source}. The rows combine {sets}, and have one "
+        f"set otherwise. Each set gets {CUES:,} cues at each σ."
+    )
     report.write_table(page, "radii", head, rows, caption)
 
 
@@ -126,9 +132,8 @@ def comparison(memories: Memories, docs: Path, source: str) -> None:
         (name, *(f"{c[name]:.3f}" if name in c else "" for c in columns)) for name in columns[-1]
     ]
     head = "recall of 300 digits", "Gaussian, σ = 1", "salt and pepper, 50%", "bottom half hidden"
-    report.write_table(
-        docs / "encoders.md", "baselines", head, rows, f"One set from {source}; {CUES:,} cues."
-    )
+    caption = f"All methods hold one random set of the {source}, and get the same {CUES:,} cues."
+    report.write_table(docs / PAGE, "baselines", head, rows, caption)
 
 
 def checks(memories: Memories, page: Path, source: str, large: str | None) -> None:
@@ -151,8 +156,11 @@ def checks(memories: Memories, page: Path, source: str, large: str | None) -> No
     ids = memory.store(images)
     right = (memory.recall(images).index == ids) & (memory(images) == images).all(1)
     rows.append((f"nearest encoder: {name} stored and recalled", f"{right.sum():,} of 60,000"))
-    caption = f"The dense solve is dopri5 in float64 at rtol 1e-8; its digits are from {source}."
-    report.write_table(page, "checks", ("", "measured"), rows, caption)
+    caption = (
+        "The dense solve integrates the network with its full weight matrix, by dopri5 in float64 "
+        f"at rtol 1e-8. Those memories hold random sets of the {source}."
+    )
+    report.write_table(page, "checks", ("check", "result"), rows, caption)
 
 
 def tightness(images: Tensor, page: Path, source: str) -> None:
@@ -169,12 +177,13 @@ def tightness(images: Tensor, page: Path, source: str) -> None:
         if (cone >= failure).any():
             raise SystemExit(f"COUNTEREXAMPLE: a failure within a radius, at {count} patterns.")
         medians = (f"{radius.median():#.3g}" for radius in (lp, cone, failure))
-        shares = f"{(cone / failure).median():.1%} / {(cone / failure).min():.1%}"
-        rows.append((count, *medians, f"{(lp / failure).median():.1%}", shares))
-    head = "M", "LP", "cone", "failure found", "LP's share", "cone's share, median / worst"
+        shares = (lp / failure).median(), (cone / failure).median(), (cone / failure).min()
+        rows.append((count, *medians, *(f"{part:.1%}" for part in shares)))
+    head = "M", "LP", "cone", "failure found", "LP's share", "cone's share", "cone's worst share"
     caption = (
-        f"Median l2 radii of the pseudo-inverse, over at least {SEARCHED} stored patterns per row, "
-        f"in random sets from {source}. A share is of each pattern's own failure."
+        f"Each row has the medians over at least {SEARCHED} stored patterns, in random sets of the "
+        f"{source}, and the worst of those patterns in its last column. A share is a pattern's l2 "
+        "radius divided by the norm of its own smallest failure."
     )
     report.write_table(page, "tightness", head, rows, caption)
 
@@ -188,28 +197,29 @@ def cost(images: Tensor, page: Path, source: str) -> None:
         ratio = f"{result.ratio:.1f} ({result.low:.1f} to {result.high:.1f})"
         rows.append((name, duration(result.peer), duration(result.ours), ratio))
     caption = (
-        f"Time to certify 500 of {source}; medians and range of 7 alternating rounds. The cone's "
-        f"time includes the LP's. {report.hardware(memory.device)}."
+        f"The pseudo-inverse holds 500 of the {source}, and all are certified. The table has the "
+        "medians of 7 alternating rounds, and the range of the ratio. The cone's time includes the "
+        f"LP's. Measured on {report.hardware(memory.device)}."
     )
     report.write_table(page, "cost", ("norm", "LP", "cone", "cone / LP"), rows, caption)
 
 
 def main(argv: list[str] | None = None) -> None:
     parts: dict[str, Callable[[], None]] = {
-        "radii": lambda: radii_table(memories, docs / "encoders.md", source),
+        "radii": lambda: radii_table(memories, docs / PAGE, source),
         "baselines": lambda: comparison(memories, docs, source),
-        "training": lambda: training.training_table(images, docs / "encoders.md", source),
-        "clear": lambda: training.clear_table(docs / "encoders.md", options.model),
+        "training": lambda: training.training_table(images, docs / PAGE, source),
+        "clear": lambda: training.clear_table(docs / PAGE, options.model),
         "checks": lambda: checks(memories, docs / "benchmarks.md", source, options.large),
-        "tightness": lambda: tightness(images, docs / "certificates.md", source),
-        "labels": lambda: certified_accuracy(docs, options.mnist, source),
-        "cost": lambda: cost(images, docs / "certificates.md", source),
+        "tightness": lambda: tightness(images, docs / PAGE, source),
+        "labels": lambda: certified_accuracy(docs / PAGE, options.mnist, source),
+        "cost": lambda: cost(images, docs / PAGE, source),
         "picture": lambda: report.write_figure(docs, "cone", cone_in_a_plane(images[:6])),
         "soundness": lambda: soundness.search(images, source, docs / "cone.md"),
     }
     parser = report.parser(__doc__)
     parser.add_argument("--large", help="a folder with 60,000 images, such as Fashion-MNIST")
-    parser.add_argument("--model", default=training.MODEL, help="a sentence encoder, or ''")
+    parser.add_argument("--model", default=sentences.MODEL, help="a sentence encoder, or ''")
     parser.add_argument("--only", nargs="+", choices=parts, help="run only these parts")
     options = parser.parse_args(argv)
     torch.manual_seed(0)

@@ -32,7 +32,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 def load(folder: str | None) -> tuple[Tensor, str]:
     """Flat images, and how to name them in a caption."""
     images = digits(folder).images.flatten(1)
-    return images, f"{len(images):,} {'MNIST digits from files' if folder else 'packaged digits'}"
+    return images, f"{len(images):,} {'MNIST' if folder else 'packaged'} digits"
 
 
 def many(count: int, folder: str | None) -> tuple[Tensor, str]:
@@ -83,6 +83,11 @@ def share(hits: Tensor) -> float:
     return hits.float().mean().item()
 
 
+def verdict(target: object, met: bool) -> str:
+    """A cell of the column "target"."""
+    return f"{target}: {'met' if met else '**missed**'}"
+
+
 def hardware(device: torch.device) -> str:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
@@ -96,14 +101,25 @@ def hardware(device: torch.device) -> str:
 def write_table(
     page: Path, name: str, head: Sequence[str], rows: Iterable[Sequence[Any]], caption: str
 ) -> None:
-    """Print a table, and put it between `<!-- name -->` and `<!-- /name -->` on the page."""
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (head, ["---"] * len(head), *rows)]
-    block = "\n".join([f"<!-- {name} -->", *lines, "", caption, f"<!-- /{name} -->"])
-    print(f"\n{block}\n")
+    """Print a table, and put it between `<!-- name -->` and `<!-- /name -->` on the page.
+
+    A column that is headed "target" is for whoever runs the benchmark, so it is only printed.
+    """
+    table = [head, ["---"] * len(head), *rows]
+    print(f"\n{_block(name, table, caption)}\n")
+    published = [
+        [cell for title, cell in zip(head, row, strict=True) if title != "target"] for row in table
+    ]
+    block = _block(name, published, caption)
     text = page.read_text("utf-8") if page.exists() else ""
     text, found = re.subn(f"<!-- {name} -->.*<!-- /{name} -->", lambda _: block, text, flags=re.S)
     page.parent.mkdir(parents=True, exist_ok=True)
     page.write_text(text if found else f"{text}\n{block}\n", "utf-8")
+
+
+def _block(name: str, table: Iterable[Sequence[Any]], caption: str) -> str:
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in table]
+    return "\n".join([f"<!-- {name} -->", *lines, "", caption, f"<!-- /{name} -->"])
 
 
 def write_figure(docs: Path, name: str, figure: Figure) -> None:

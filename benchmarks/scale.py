@@ -59,7 +59,8 @@ def write(page: Path) -> None:
             )
         )
     caption = (
-        f"The first `recall` of {CUES:,} cues at σ = 0.3, on shifted, mirrored and resized copies "
-        "of the packaged digits. Memory is the peak beyond the patterns, the cues and the answers."
+        f"Each row is a new process's first `recall` of {CUES:,} cues at σ = 0.3, with the nearest "
+        "encoder. The patterns are shifted, mirrored and resized copies of the packaged digits. "
+        "Memory is the peak beyond the patterns, the cues and the answers."
     )
     report.write_table(page, "scale", ("M", "d", "time", "memory", "recalled"), rows, caption)

@@ -60,26 +60,29 @@ def write(page: Path) -> None:
             )
     one, two = results[1], results[2]
 
-    def ratio(column: int, target: float) -> str:
+    def ratio(column: int, target: float) -> tuple[str, str]:
         value = two[column] / one[column]
-        return f"{value:.2f}; target {target}: {'met' if value <= target else '**missed**'}"
+        return f"{value:.2f}", report.verdict(target, value <= target)
 
     rows = [
-        ("memory of the fullest rank", f"{one[0]:,.0f} MB", f"{two[0]:,.0f} MB", ratio(0, 0.6)),
-        (f"time of {CUES:,} cues", duration(one[1]), duration(two[1]), ratio(1, 0.65)),
-        ("bytes sent per cue, by all ranks", f"{one[2]:,.0f}", f"{two[2]:,.0f}", ""),
-        ("recalled", f"{one[3]:.1%}", f"{two[3]:.1%}", ""),
+        ("memory of the fullest rank", f"{one[0]:,.0f} MB", f"{two[0]:,.0f} MB", *ratio(0, 0.6)),
+        (f"time of {CUES:,} cues", duration(one[1]), duration(two[1]), *ratio(1, 0.65)),
+        ("bytes sent per cue, by all ranks", f"{one[2]:,.0f}", f"{two[2]:,.0f}", "", ""),
+        ("recalled", f"{one[3]:.1%}", f"{two[3]:.1%}", "", ""),
     ]
     # With two ranks, half of the winning values travel. All the rest goes to each other rank.
     value = 784 * 4
     traffic = (two[2] - value / 2) * (RANKS - 1) + value
     share = BILLION / RANKS / (PATTERNS / 2)
     caption = (
-        f"{PATTERNS:,} shifted copies of the packaged digits, cues at σ = 0.3, gloo on loopback. "
-        f"{report.hardware(torch.device('cpu'))}.\n\n**An estimate, not a measurement:** scaled in "
-        f"proportion to a billion such patterns on {RANKS} ranks, each rank would hold "
+        f"The memory holds {PATTERNS:,} shifted copies of the packaged digits, and the cues have "
+        "Gaussian noise of σ = 0.3. Each process has one thread, and they talk through gloo on one "
+        f"machine. Measured on {report.hardware(torch.device('cpu'))}.\n\n"
+        "**An estimate, not a measurement:** scaled in proportion to a billion such patterns on "
+        f"{RANKS} ranks, each rank would hold "
         f"{two[0] * share / 1e3:.0f} GB, a cue would cause {traffic / 1e3:.0f} kB of traffic in "
         f"all, and {CUES:,} cues would take {duration(two[1] * share)} with one thread per rank. "
         "That leaves out the delays of a real network."
     )
-    report.write_table(page, "sharded", ("", "one process", "two", "two / one"), rows, caption)
+    head = "", "one process", "two", "two / one", "target"
+    report.write_table(page, "sharded", head, rows, caption)

@@ -317,7 +317,7 @@ def search(images: Tensor, source: str, page: Path) -> None:
         ("", "tried", "ended wrongly"),
         [(name, f"{tried:,}", f"{failed:,}") for name, tried, failed in rows + controls],
         f"The starts are on {CHAINS:,} random chains. The attacked memories hold random patterns, "
-        f"or some of {source}.",
+        f"or some of the {source}.",
     )
     if broken := [name for name, _, failed in rows if failed]:
         raise SystemExit(f"COUNTEREXAMPLE to the cone certificate, among the {'; '.join(broken)}.")

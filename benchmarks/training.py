@@ -7,10 +7,10 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from benchmarks import report
 from benchmarks.report import KINDS, filled
+from benchmarks.sentences import embedder
 from benchmarks.timing import duration, once
 from torch_tln import AssociativeMemory
 
@@ -18,11 +18,10 @@ from torch_tln import AssociativeMemory
 MEDIANS = {6: 0.85, 25: 0.85, 100: 0.85, 300: 0.82}
 #: No digit's share should be lower.
 WORST = 0.65
-MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 ORDERS = 4
 
 #: What was done, its time, that time over a peer's, the shares of the limit, and the target.
-Row = tuple[str, str, str, str, str]
+Row = tuple[str, ...]
 
 
 def shares(memory: AssociativeMemory) -> tuple[float, float]:
@@ -34,8 +33,8 @@ def shares(memory: AssociativeMemory) -> tuple[float, float]:
 def row(
     name: str, seconds: float, peer: str, share: tuple[float, float], goal: str, met: bool
 ) -> Row:
-    verdict = f"{goal}: {'met' if met else '**missed**'}"
-    return name, duration(seconds), peer, f"{share[0]:.1%} / {share[1]:.1%}", verdict
+    median, worst = share
+    return name, duration(seconds), peer, f"{median:.1%}", f"{worst:.1%}", report.verdict(goal, met)
 
 
 def at_once(images: Tensor) -> Iterator[Row]:
@@ -101,21 +100,12 @@ def clear_cues() -> Iterator[tuple[str, ...]]:
 
 def paraphrases(name: str) -> Iterator[tuple[str, ...]]:
     """The fewest and the most that are recalled, over some orders of storing."""
-    from transformers import AutoModel, AutoTokenizer
-
-    tokenizer, model = AutoTokenizer.from_pretrained(name), AutoModel.from_pretrained(name)
-
-    @torch.no_grad()
-    def embedded(sentences: tuple[str, ...]) -> Tensor:
-        batch = tokenizer(list(sentences), padding=True, return_tensors="pt")
-        states = model(**batch).last_hidden_state
-        return normalize((states * batch["attention_mask"][..., None]).sum(1))
-
+    embed = embedder(name)
     text = (Path(__file__).parent / "paraphrases.txt").read_text("utf-8").partition("\n")[2]
     topics = "customers' questions", "everyday statements", "programmers' questions"
     for topic, block in zip(topics, text.split("\n\n"), strict=True):
         columns = zip(*(line.split("\t") for line in block.splitlines()), strict=True)
-        keys, cues = map(embedded, columns)
+        keys, cues = map(embed, columns)
         orders = [torch.randperm(len(keys)) for _ in range(ORDERS)]
         counts = zip(*(hits(keys[o], cues, o.argsort()) for o in orders), strict=True)
         spans = (" to ".join(map(str, sorted({min(c), max(c)}))) for c in counts)
@@ -124,9 +114,12 @@ def paraphrases(name: str) -> Iterator[tuple[str, ...]]:
 
 def training_table(images: Tensor, page: Path, source: str) -> None:
     filled(images[:2], "cone")  # The first training imports the optimiser.
-    head = "stored", "time of a store", "ratio", "share of the limit, median / worst", "target"
+    head = "stored", "time of a store", "relative time", "median share", "worst share", "target"
     rows = [*at_once(images), online(images), bits()]
-    caption = f"One set each, from {source}. {report.hardware(images.device)}."
+    caption = (
+        f"Each row is one memory, and its digits are a random set of the {source}. "
+        f"Measured on {report.hardware(images.device)}."
+    )
     report.write_table(page, "training", head, rows, caption)
 
 

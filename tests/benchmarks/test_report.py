@@ -16,6 +16,13 @@ def test_a_table_replaces_only_its_own_block(tmp_path):
     )
 
 
+def test_targets_are_printed_and_left_out_of_the_page(tmp_path, capsys):
+    page, rows = tmp_path / "page.md", iter([[1, report.verdict(0.5, False), 2]])
+    report.write_table(page, "a", ["x", "target", "y"], rows, "caption")
+    assert "| x | y |\n| --- | --- |\n| 1 | 2 |\n" in page.read_text()
+    assert "| 1 | 0.5: **missed** | 2 |" in capsys.readouterr().out
+
+
 def test_a_missed_target_is_shown_as_missed():
     result = summarise([3, 1, 9], [2, 2, 2])
     assert row("", "", result, 1)[4:6] == ("1.50 (0.50 to 4.50)", "1.00: **missed**")
