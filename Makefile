@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST ?= .venv-oldest
 PYTEST := -m pytest --numprocesses logical --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-oldest lint paper quality layers bench classifier
+.PHONY: demo test test-oldest lint docs paper quality layers bench classifier
 
 demo: .venv/.base
 	$(BIN)/torch-tln demo $(ARGS)
@@ -20,6 +20,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual, in site/. A broken link or a docstring that cannot be read fails the build.
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict $(ARGS)
 
 # These five rewrite their tables and figures in docs/. ARGS=--help lists their options.
 paper: .venv/.base

@@ -11,6 +11,8 @@ from torch_tln.control import ClosedLoop, Trace
 from torch_tln.dynamics import CSTLN, TLN, Equilibria, Settled, Solver, Status
 from torch_tln.memory import AssociativeMemory, Entries, FragileMemoryWarning, Neighbours, Recall
 
+__version__ = "0.2.0"
+
 __all__ = [
     "CSTLN",
     "TLN",
