@@ -40,6 +40,7 @@ def test_every_peer_solves_an_easy_case():
         baselines.dense_solve(memory, cues, memory.encoder.affine().weight.float(), 1e-5, 1e-7),
     )
     assert all(torch.equal(answer, truth) for answer in answers)
-    torch.testing.assert_close(
-        lp_by_cvxpy(memory).float(), memory.certify().radius, rtol=1e-4, atol=0
-    )
+    # A float32 memory gives up a little of each radius for its own round-off.
+    rounded, exact = memory.certify().radius, lp_by_cvxpy(memory.double())
+    torch.testing.assert_close(exact.double(), memory.certify().radius, rtol=1e-6, atol=0)
+    assert ((0.999 * exact < rounded) & (rounded <= exact)).all()
