@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from benchmarks import report
 from benchmarks.timing import duration, race
+from torch_tln import kernels
 from torch_tln.data import digits
 from torch_tln.nn import MemoryAttention, MemoryLayer, MemoryPooling, MultiheadMemoryAttention
 
@@ -218,6 +219,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=15, help="for the speed table")
     options = parser.parse_args()
     page = options.docs / "layer-benchmarks.md"
+    for name in "set_search", "straight_through":
+        kernels.load(name)  # A short program would rightly do without these.
     if options.only != "speed":
         accuracy_table(page, options.seeds, options.mnist)
     if options.only != "accuracy":

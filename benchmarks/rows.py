@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from benchmarks.report import share
+from benchmarks.report import share, verdict
 from benchmarks.timing import Race, duration
 
 CUES = 1024
@@ -18,14 +18,10 @@ def row(
     def ratio(value: float) -> str:
         return f"1/{1 / value:.0f}" if value < 0.1 else f"{value:.2f}"
 
-    verdict = (
-        ""
-        if target is None
-        else f"{ratio(target)}: {'met' if result.ratio <= target else '**missed**'}"
-    )
+    outcome = "" if target is None else verdict(ratio(target), result.ratio <= target)
     spread = f"{ratio(result.ratio)} ({ratio(result.low)} to {ratio(result.high)})"
     same = "" if agree is None else f"{share(agree):.1%}"
-    return work, peer, duration(result.ours), duration(result.peer), spread, verdict, same
+    return work, peer, duration(result.ours), duration(result.peer), spread, outcome, same
 
 
 def require(agree: Tensor, least: float, what: str) -> Tensor:

@@ -48,10 +48,14 @@ def test_the_tables_and_the_picture_are_written(tmp_path, monkeypatch):
     model.head = PrototypeClassifier.from_examples(x, y, per_class=2)
     pixels.measure(tmp_path, "mnist", [Fitted("small", model, 0)], split, [1], 30)
     tasks.measure(tmp_path, Fitted("small", model, 0), split, 30)
-    brackets = re.findall(r"([\d.]+)% / ([\d.]+)%", (tmp_path / "classifier.md").read_text("utf-8"))
+    page = (tmp_path / "classifier.md").read_text("utf-8")
+    brackets = re.findall(r"([\d.]+)%(?: \| |\*\* \()([\d.]+)%", page)
     assert len(brackets) == 2 + 15
     assert all(30 < float(low) <= float(high) for low, high in brackets)
     assert (tmp_path / "images" / "prototypes-mnist.png").exists()
+
+    some = attack.Radii(torch.tensor([2.0, 0.5, 2, 2]), torch.tensor([3.0, 1.5]))
+    assert pixels.cells(some, 1) == ("75.0%", "50.0% / 100.0%")
 
     before = copy.deepcopy(model.head.weight)
     tasks.train_new_keys(model.head, split.train.images[y > 7], y[y > 7], model)
