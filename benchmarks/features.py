@@ -9,14 +9,12 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import foolbox
 import torch
 from torch import Tensor, nn
 
 from benchmarks import report
 from benchmarks.classifier import attack, pixels
 from benchmarks.classifier.fitting import Fitter, Split
-from torch_tln import AssociativeMemory
 from torch_tln.data import Digits
 from torch_tln.nn import PrototypeClassifier, lipschitz_bound
 
@@ -39,7 +37,7 @@ def measure(docs: Path, fitter: Fitter, split: Split, count: int) -> None:
         ("the ordinary CNN", ordinary[0], ordinary[1], seconds),
     ):
         assert isinstance(head, PrototypeClassifier)
-        radii = radii_through(features, head.to_memory(), split.unseen, count)
+        radii = attack.radii(head.to_memory(), x, y, None, count, through=features)
         bound = lipschitz_bound(features, x.shape[1:])
         model = [name, f"{duration:.0f} s", f"{bound:.6g}", pixels.percent(radii.proved >= 0)]
         for size in SIZES:
@@ -51,30 +49,6 @@ def measure(docs: Path, fitter: Fitter, split: Split, count: int) -> None:
     report.write_table(
         page, "through", (*columns, pixels.attack_heading(count, len(y))), rows, caption
     )
-
-
-def radii_through(
-    features: nn.Module, memory: AssociativeMemory, data: Digits, count: int
-) -> attack.Radii:
-    """Certify all images, and attack the first `count`. A broken proof is an error."""
-
-    @torch.no_grad()
-    def wrong(images: Tensor, labels: Tensor) -> Tensor:
-        return torch.cat([memory.classify(features(x)) for x in images.split(500)]) != labels
-
-    nearest = attack.NearestKey(memory.keys, torch.as_tensor(memory.labels))
-    target = foolbox.PyTorchModel(nn.Sequential(features, nearest).eval(), attack.FAR, device="cpu")
-    search = foolbox.attacks.DDNAttack(steps=attack.STEPS, init_epsilon=1)
-    x, y = data.images[:count], data.labels[:count]
-    batches = zip(x.split(250), y.split(250), strict=True)
-    noisy = torch.cat([search.run(target, *batch) for batch in batches])
-    attacked = (noisy.double() - x).flatten(1).norm(dim=1).where(wrong(noisy, y), torch.inf)
-    proved = memory.certify(data.images, through=features, keep="label").radius
-    mistakes = wrong(*data)
-    radii = attack.Radii(proved.where(~mistakes, -1), attacked.where(~mistakes[:count], -1))
-    if (fallen := int((radii.attacked < radii.proved[:count]).sum())) > 0:
-        raise AssertionError(f"The attack broke {fallen} certificates through the features.")
-    return radii
 
 
 def compare_heads(docs: Path, split: Split) -> tuple[nn.Sequential, float]:

@@ -8,12 +8,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from importlib import metadata
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from torch_tln import __version__
 from torch_tln._utils.validation import positive_int
 from torch_tln.codec import ENCODERS
 from torch_tln.data import digits
@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="torch-tln", description="A certified associative memory."
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     summary = "store MNIST digits or your own pictures, corrupt them, and recall them"
     demo = parser.add_subparsers(required=True, dest="command").add_parser(
         "demo", help=summary, description=summary
@@ -64,13 +64,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         _demo(options)
     except (ValueError, OSError) as error:
         demo.exit(2, printable(f"torch-tln demo: {error}\n", sys.stderr.encoding))
-
-
-def _version() -> str:
-    try:
-        return metadata.version("torch-tln")
-    except metadata.PackageNotFoundError:
-        return "(from a source tree that is not installed)"
 
 
 def _demo(options: argparse.Namespace) -> None:

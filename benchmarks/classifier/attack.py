@@ -12,7 +12,6 @@ Bounds = tuple[float, float] | None
 #: foolbox needs bounds. No noise that it tries can take a pixel to these.
 FAR = (-100.0, 100.0)
 STEPS = 60
-METHOD = f"foolbox's DDN attack with {STEPS} steps"
 
 
 class Radii(NamedTuple):
@@ -43,23 +42,32 @@ class NearestKey(nn.Module):
         return -10 * (x[:, None] - self.keys[nearest]).norm(dim=2)
 
 
-def radii(memory: AssociativeMemory, x: Tensor, y: Tensor, bounds: Bounds, count: int) -> Radii:
-    """Certify the flat images `x`, and attack the first `count`. A broken proof is an error."""
-    proof = memory.certify(x, keep="label", bounds=bounds)
-    proved = proof.radius.masked_fill(memory.classify(x) != y, -1)
+def radii(
+    memory: AssociativeMemory,
+    x: Tensor,
+    y: Tensor,
+    bounds: Bounds,
+    count: int,
+    through: nn.Module | None = None,
+) -> Radii:
+    """Certify the inputs `x`, and attack the first `count`. A broken proof is an error."""
+    features = nn.Identity() if through is None else through
+    nearest = NearestKey(memory.keys, torch.as_tensor(memory.labels))
+    model = nn.Sequential(features, nearest).eval()
+    target = foolbox.PyTorchModel(model, bounds or FAR, device=x.device)
+    search = foolbox.attacks.DDNAttack(steps=STEPS, init_epsilon=2 if through is None else 1)
+
+    @torch.no_grad()
+    def is_right(inputs: Tensor) -> Tensor:
+        labels = torch.cat([memory.classify(features(some)) for some in inputs.split(500)])
+        return labels == y[: len(inputs)]
+
+    right, proof = is_right(x), memory.certify(x, keep="label", bounds=bounds, through=through)
     batches = zip(x[:count].split(250), y[:count].split(250), strict=True)
-    attacked = torch.cat([shortest_harm(memory, *batch, bounds) for batch in batches])
+    noisy = torch.cat([search.run(target, *batch) for batch in batches]).clamp(*(bounds or FAR))
+    # The attack's noise counts where the memory itself confirms that it does harm.
+    length = (noisy.double() - x[:count]).flatten(1).norm(dim=1).where(~is_right(noisy), torch.inf)
+    proved, attacked = proof.radius.where(right, -1), length.where(right[:count], -1)
     if (fallen := attacked < proved[:count]).any():
         raise AssertionError(f"The attack broke the certificates of {fallen.nonzero().tolist()}.")
     return Radii(proved, attacked)
-
-
-def shortest_harm(memory: AssociativeMemory, x: Tensor, y: Tensor, bounds: Bounds) -> Tensor:
-    """The length of the attack's noise, where the memory itself confirms that it does harm."""
-    model = NearestKey(memory.keys, torch.as_tensor(memory.labels)).eval()
-    target = foolbox.PyTorchModel(model, bounds or FAR, device=x.device)
-    noisy = foolbox.attacks.DDNAttack(steps=STEPS, init_epsilon=2).run(target, x, y)
-    noisy = noisy.clamp(*(bounds or FAR))
-    length = (noisy.double() - x.double()).norm(dim=1)
-    length = length.masked_fill(memory.classify(noisy) == y, torch.inf)
-    return length.masked_fill(memory.classify(x) != y, -1)

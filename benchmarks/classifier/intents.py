@@ -12,13 +12,13 @@ from typing import NamedTuple
 import torch
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor
-from torch.nn.functional import cross_entropy, normalize
+from torch.nn.functional import cross_entropy
 
 from benchmarks import report
+from benchmarks.sentences import embedder
 from torch_tln import AssociativeMemory
 from torch_tln.nn import PrototypeClassifier
 
-MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SHOTS, DRAWS = 10, 5
 #: All classifiers are compared at the threshold that turns away this share of the strangers.
 REJECTED = 0.8
@@ -98,7 +98,7 @@ def scores(candidates: Iterator[Classifier], validation: Queries, test: Queries)
 
 def measure(docs: Path, path: Path, validate: bool) -> None:
     torch.manual_seed(0)
-    data, embed = json.loads(path.read_text("utf-8")), _embedder()
+    data, embed = json.loads(path.read_text("utf-8")), embedder()
     number = {name: i for i, name in enumerate(sorted({name for _, name in data["train"]}))}
 
     def examples(rows: list[list[str]]) -> tuple[Tensor, Tensor]:
@@ -129,23 +129,3 @@ def measure(docs: Path, path: Path, validate: bool) -> None:
         f"{len(test.strangers):,} that are out of scope."
     )
     report.write_table(docs / "classifier.md", "intents", head, rows, caption)
-
-
-def _embedder() -> Callable[[list[str]], Tensor]:
-    """MiniLM's sentence embeddings, of length one."""
-    from transformers import AutoModel, AutoTokenizer
-
-    tokenizer, model = AutoTokenizer.from_pretrained(MODEL), AutoModel.from_pretrained(MODEL)
-
-    @torch.no_grad()
-    def embed(sentences: list[str]) -> Tensor:
-        # Sentences of like length share a batch, which saves most of the padding.
-        order = torch.tensor([len(sentence) for sentence in sentences]).argsort()
-        sums = []
-        for rows in order.split(64):
-            tokens = tokenizer([sentences[i] for i in rows], padding=True, return_tensors="pt")
-            hidden = model(**tokens).last_hidden_state
-            sums.append((hidden * tokens.attention_mask[..., None]).sum(1))
-        return normalize(torch.cat(sums))[order.argsort()]
-
-    return embed

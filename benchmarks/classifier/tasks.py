@@ -46,8 +46,9 @@ def measure(docs: Path, at_once: Fitted, split: Split, count: int) -> None:
         rows.append(row)
     columns = "classes so far", "`add_examples`", "with the new keys trained", "trained at once"
     caption = (
-        f"{split.caption} Each cell has the clean accuracy, **the certified accuracy** at {size} "
-        f"within [0, 1], and in brackets the accuracy {pixels.attack_heading(count, len(y))}."
+        f"{split.caption} Each cell has the clean accuracy, then **the certified accuracy** at "
+        f"radius {size} within [0, 1], and in brackets the accuracy "
+        f"{pixels.attack_heading(count, len(y))}."
     )
     report.write_table(docs / "classifier.md", "tasks", columns, rows, caption)
 

@@ -3,6 +3,7 @@ import torch
 from torch import nn
 
 from benchmarks import features
+from benchmarks.classifier import attack
 from benchmarks.classifier.fitting import Split
 from torch_tln.data import Digits
 from torch_tln.nn import PrototypeClassifier
@@ -25,10 +26,10 @@ class Stretch(nn.Module):
 def test_the_attack_comes_close_to_a_true_proof_and_breaks_a_false_one():
     train, unseen = Split.packaged().train, Digits(*(c[:20] for c in Split.packaged().unseen))
     head = PrototypeClassifier.from_examples(Stretch(2)(train.images), train.labels, per_class=1)
-    radii = features.radii_through(Stretch(2), head.to_memory(), unseen, 20)
+    radii = attack.radii(head.to_memory(), *unseen, None, 20, Stretch(2))
     assert 1 <= (radii.attacked / radii.proved)[radii.proved > 0].median() < 1.1
     with pytest.raises(AssertionError, match="broke"):
-        features.radii_through(Stretch(1.5), head.to_memory(), unseen, 20)
+        attack.radii(head.to_memory(), *unseen, None, 20, Stretch(1.5))
 
 
 def test_both_heads_learn(tmp_path, monkeypatch):

@@ -35,8 +35,7 @@ class MemoryAttention(nn.Module):
         encoder: `"nearest"`, or `"pinv"` for linearly independent keys.
         gradient: What training does. `"horizon"` runs the network for a finite time and
             backpropagates through the solver; `"adjoint"` is the same with the adjoint method;
-            `"straight-through"` gives evaluation's output, with the encoder's gradient. The
-            other layers pass a strategy of their own here, in place of a name.
+            `"straight-through"` gives evaluation's output, with the encoder's gradient.
         horizon: The time for which the network runs.
         sharpness: The spread of the nearest encoder's softmax logits, at any scale of the data.
         readout: What evaluation gives. `"winner"` is one value. `"mixture"` is the weighted mean on
