@@ -122,7 +122,8 @@ def write(page: Path, folder: str | None, device: torch.device) -> None:
     rows = list(tqdm(chain(image_rows(keys, unseen), gaussian_rows(device)), "search"))
     rows += [online_row(keys, cues, capacity=None) for cues in (1, 32, 512)]
     rows += [online_row(keys, 1, capacity=ONLINE), first_call_row(device)]
-    caption = f"The keys and the unseen cues are {source}. {report.hardware(device)}; faiss {faiss.__version__}."
+    versions = f"{report.hardware(device)}; faiss {faiss.__version__}"
+    caption = f"The keys and the unseen cues are {source}. {versions}."
     report.write_table(page, "search", HEAD, rows, caption)
 
 
