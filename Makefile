@@ -3,13 +3,21 @@ BIN := .venv/bin
 OLDEST ?= .venv-oldest
 PYTEST := -m pytest --numprocesses logical --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-oldest lint docs paper quality layers bench classifier
+.PHONY: demo test test-quick test-oldest lint docs paper quality layers bench classifier
 
 demo: .venv/.base
 	$(BIN)/torch-tln demo $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/python $(PYTEST) $(ARGS)
+
+# These train, compile graphs, solve SDPs or load large libraries in nearly every test.
+SLOW := benchmarks examples training test_docs.py test_lightning.py test_pipelines.py \
+	test_torch_compat.py certify/test_sdp.py codec/test_cone.py codec/test_consolidation.py \
+	control/test_loop.py dynamics/test_cuda_kernel.py memory/test_operator.py nn/test_radii.py
+
+test-quick: .venv/.dev
+	$(BIN)/python $(PYTEST) -m "not slow" $(addprefix --ignore tests/,$(SLOW)) $(ARGS)
 
 # The same tests with the oldest version of every dependency that pyproject.toml allows.
 test-oldest: $(OLDEST)/.dev

@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 import matplotlib
 import pytest
@@ -10,6 +11,8 @@ from torch_tln.codec import consolidation
 from torch_tln.data import digits
 
 gc.set_threshold(20_000)
+# A shell's background jobs ignore Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -35,6 +35,7 @@ def data(request):
     return make(pytest.importorskip(library))
 
 
+@pytest.mark.slow
 @cases(
     pandas=[
         lambda pd: pd.Series(ROWS, index=[7, 3]),

@@ -51,6 +51,7 @@ def test_a_memory_keeps_its_attributes():
     assert torch.equal(memory.values, torch.eye(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("encoder", "trained"), [("nearest", None), ("pinv", (0,)), ("cone", (4, 7))]
 )

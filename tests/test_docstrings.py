@@ -60,6 +60,7 @@ def test_every_public_call_describes_its_arguments_and_its_result():
     assert not lacking, ", ".join(lacking)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [n for n, thing in PUBLIC.items() if ">>>" in (thing.__doc__ or "")]
 )

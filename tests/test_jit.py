@@ -84,6 +84,7 @@ def test_a_nested_loop_does_all_its_work(three_threads):
     assert set(found) == {10}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grain", [1, 10**6])
 def test_ctrl_c_stops_every_thread_between_two_blocks(three_threads, grain):
     done = []

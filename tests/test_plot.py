@@ -7,6 +7,7 @@ from matplotlib.colors import to_rgb
 from torch_tln import AssociativeMemory, ClosedLoop, plot
 
 
+@pytest.mark.slow
 def test_traces_of_a_growing_chain_and_of_a_batch_are_drawn_together():
     loop = ClosedLoop(AssociativeMemory(3))
     traces = [

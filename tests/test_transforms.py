@@ -83,6 +83,7 @@ def test_tracers_that_would_freeze_the_answers_are_refused(encoder, tracer):
         tracer(model, torch.randn(2, 16))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strict", [False, True])
 def test_an_exported_program_keeps_its_patterns_when_the_memory_evicts_them(strict):
     keys = torch.randn(12, 16)

@@ -43,6 +43,7 @@ def half_polytope(n, centre, attractor, parameters):
     return faces, bounds
 
 
+@pytest.mark.slow
 @given(st.integers(2, 6), polytope_parameters, norms, seeds)
 @settings(max_examples=15)
 def test_the_closed_form_solves_the_lp(count, parameters, norm, seed):
@@ -84,6 +85,7 @@ def survive(memory, cues, proof, norm, extra):
     return int(valid.sum())
 
 
+@pytest.mark.slow
 def test_no_recall_fails_inside_a_certified_radius_in_100000_trials(images, monkeypatch):
     monkeypatch.setattr(consolidation, "STEPS", 60)
     trials = []
@@ -113,6 +115,7 @@ def test_no_recall_fails_inside_a_certified_radius_in_100000_trials(images, monk
     assert sum(trials) >= 100_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -136,6 +139,7 @@ def test_every_certificate_lies_below_the_smallest_failure_found(images, options
     assert survive(memory, cues, proof, norm, 100) > 500
 
 
+@pytest.mark.slow
 def test_the_search_finds_real_failures_near_the_reference(images):
     memory = filled(images[:6])
     failure = memory.find_failure()
@@ -145,6 +149,7 @@ def test_the_search_finds_real_failures_near_the_reference(images):
     assert 1.5 < failure.radius.median() < 2.6
 
 
+@pytest.mark.slow
 def test_the_bracket_closes_where_the_certificate_is_tight(images):
     exact, trained = filled(images[:30], encoder="nearest"), filled(images[:10])
     torch.testing.assert_close(

@@ -42,6 +42,7 @@ class NearestWithRadii(Nearest):
         return radius / 2, radius
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize("steep", [False, True])
 def test_the_radius_is_the_distance_that_a_convex_solver_finds(norm, steep):
@@ -81,6 +82,7 @@ def test_no_wedge_is_skipped_among_many(norm):
             assert (soundness.least(clear, groups) > 0) == (reach < 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pinv", "consolidated", "cone"])
 def test_no_recall_fails_just_inside_the_radius_and_some_do_beyond(images, kind, monkeypatch):
     monkeypatch.setattr(consolidation, "STEPS", 60)

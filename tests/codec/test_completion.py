@@ -44,6 +44,7 @@ def test_a_full_mask_changes_nothing(images, encoder):
     assert torch.equal(memory(cues, mask=torch.ones(784)), memory(cues))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observed", [0, 1, 3, 10, 30])
 def test_too_few_entries_give_no_confident_guess(images, encoder, observed):
     memory, truth = filled(images[:100], encoder=encoder), torch.arange(100)

@@ -20,6 +20,7 @@ def assert_exact(memory):
     torch.testing.assert_close(memory.encoder.drive_weight, expected, atol=1e-12, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [1, 3, 20])
 def test_evictions_do_not_drift(batch):
     memory = full(KEYS[:70])

@@ -25,6 +25,7 @@ def test_the_noise_is_a_reproducible_ornstein_uhlenbeck_process():
     assert correlation == pytest.approx(math.exp(-1), abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mean", "low", "high"), [(3, 20, 20), (0, 4, 16)])
 def test_a_push_moves_forward_unless_the_noise_has_zero_mean(mean, low, high):
     network, controller, forward = CSTLN(6), LearningController(noise_mean=mean), 0

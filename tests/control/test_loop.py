@@ -99,6 +99,7 @@ def test_replay_gives_the_following_patterns_in_order(images):
         loop.replay(images[4], 2)
 
 
+@pytest.mark.usefixtures("_brief_consolidation")
 def test_it_works_on_a_consolidated_memory(images):
     memory = filled(images[:50])
     memory.consolidate(progress=False)

@@ -258,6 +258,7 @@ def run(rank, folder):
     os._exit(0)  # The group cannot be closed in good order without its third rank.
 
 
+@pytest.mark.slow
 def test_on_one_two_and_three_processes(tmp_path):
     in_processes(run, 3, tmp_path)
     assert sorted(path.name for path in tmp_path.glob("finished-*")) == ["finished-0", "finished-1"]

@@ -92,6 +92,7 @@ def test_a_higher_bound_would_name_wrong_attractors(monkeypatch):
     assert (wrong & (known_attractor(Chain(), drive) == attractor)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sample", "chains"), [(in_polytopes, polytope_parameters), (in_cones, cone_parameters)]
 )
@@ -128,6 +129,7 @@ def test_every_form_sees_the_same_sets(form, n, parameters, seed):
     assert torch.equal(form(chain, drive, drive.new_zeros(n), 0)[0], known_attractor(chain, drive))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [0.7, 1.0])
 def test_a_chain_that_has_a_cone_only_by_round_off_settles_rightly(form, c):
     """Here κ - α is about 1e-16, and subtracting the two gives zero or less."""

@@ -33,10 +33,12 @@ def test_a_chain_with_polytopes_has_a_cone_and_some_cone_holds_the_attractors(pa
             chain.require_cone("This")
 
 
+@pytest.mark.slow
 def test_starts_on_the_boundary_end_on_their_attractor():
     assert soundness.wrong_ends(seed=1, chains=200, count=100) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", soundness.WEAKENED.values(), ids=str)
 def test_that_search_notices_a_weakened_constant(factors):
     assert soundness.wrong_ends(seed=1, chains=80, count=100, **factors) > 0

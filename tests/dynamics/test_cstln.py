@@ -56,6 +56,7 @@ def test_lemma_2_each_triple_holds_a_saddle_whose_one_unstable_rate_is_delta(n, 
         assert rates[rates > -1e-9].tolist() == pytest.approx([parameters["delta"]])
 
 
+@pytest.mark.slow
 @given(sizes, any_parameters, seeds)
 def test_the_energy_never_rises(n, parameters, seed):
     torch.manual_seed(seed)
@@ -103,6 +104,7 @@ def test_polytopes_exist_exactly_under_the_three_conditions(parameters):
     assert CSTLN(4, **parameters).chain.has_polytopes == has_polytope(parameters)
 
 
+@pytest.mark.slow
 def test_both_solvers_of_torchdiffeq_take_it_as_it_is():
     network, times = CSTLN(5), torch.tensor([0.0, 1.0])
     start = torch.rand(3, 5, requires_grad=True)

@@ -15,6 +15,7 @@ from torch_tln.nn import MemoryLayer
 DTYPES = [torch.float32, torch.float64]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "sigma", "repeats"), [(6, 1.0, 500), (100, 0.6, 20), (300, 0.3, 4)]
 )
@@ -35,6 +36,7 @@ def solved(n, seed, epsilon, delta, c):
     return start, dense_attractor(start, epsilon, delta, c, horizon=30 / min(1, epsilon, delta))
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @example(9, {"epsilon": 0.9, "delta": 2.0, "c": 1.0}, torch.float32, 0)
 @example(7, {"epsilon": 0.7, "delta": 0.7, "c": 3.0}, torch.float64, 0)  # a cone, and no polytope
@@ -57,6 +59,7 @@ def test_every_form_keeps_a_symmetric_start_symmetric(form, dtype):
     assert (last - drive - 1).abs().amax(1).min() > 0.1
 
 
+@pytest.mark.slow
 def test_every_form_tells_how_a_drive_ended(form):
     network = CSTLN(3)
     saddle, inf = network.drive(1.5 * network.saddles(0)), torch.inf
@@ -67,6 +70,7 @@ def test_every_form_tells_how_a_drive_ended(form):
     torch.testing.assert_close(last[:2].relu(), network.saddles([0, 0]), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_every_form_ignores_neurons_that_are_far_below_the_rest(form):
     """The layers pad their chains in this way."""
     start = torch.randn(60, 6, dtype=torch.float64) * torch.tensor([[1], [1e6]]).repeat(30, 1)
@@ -172,6 +176,7 @@ def test_settle_works_under_vmap_and_grad(solver):
         torch.vmap(network.settle)(start / 0)
 
 
+@pytest.mark.slow
 def test_settle_can_be_exported():
     class Settle(torch.nn.Module):
         def forward(self, start):
@@ -196,6 +201,7 @@ def test_a_layer_that_settles_has_per_sample_gradients():
         torch.testing.assert_close(tuple(part[number] for part in found.values()), expected)
 
 
+@pytest.mark.slow
 def test_a_layer_that_settles_compiles_into_one_graph():
     layer, x = MemoryLayer(8, 5, encoder="pinv"), torch.randn(4, 6, 8)
     for function in (layer, torch.vmap(lambda rows: layer(rows), 1)):

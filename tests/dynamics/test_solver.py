@@ -19,6 +19,7 @@ def stiff_and_linear(n):
     return TLN(torch.full((n, n), (1 - n) / n), 1)
 
 
+@pytest.mark.slow
 @every_method
 def test_every_method_follows_a_chain_to_its_attractor(method):
     network, times = CSTLN(6), torch.linspace(0, 2, 5)
@@ -31,6 +32,7 @@ def test_every_method_follows_a_chain_to_its_attractor(method):
     assert network.settle(start, solver={"method": method, "horizon": 3}).index == 3
 
 
+@pytest.mark.slow
 @every_method
 def test_every_method_is_stable_at_its_default_step(method):
     end = stiff_and_linear(40).trajectory(torch.zeros(40), [0, 2], solver=method)[-1]
@@ -101,6 +103,7 @@ def test_every_method_solves_a_tuple(method):
     torch.testing.assert_close((decayed, clock), (exact, times), atol=5e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_long_adjoint_is_right_if_it_restarts_at_every_stable_step():
     network, start = CSTLN(7), (0.05 * torch.rand(4, 7)).requires_grad_()
     times = torch.arange(0, 20, network.stable_step)

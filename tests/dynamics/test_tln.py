@@ -20,6 +20,7 @@ def test_the_stable_equilibria_of_a_chain_are_its_attractors():
     assert torch.cdist(chain.saddles(), found.state[~found.stable]).amin(1).max() < 1e-3
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_every_trajectory_ends_on_a_listed_stable_equilibrium(seed):
     torch.manual_seed(seed)

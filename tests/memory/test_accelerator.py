@@ -31,6 +31,7 @@ def large(request):
     return memory, cues, true_distances(cues[:4], keys, request.param).topk(10, largest=False)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 def test_a_large_batch_takes_forty_launches_and_one_wait(large, call):
     memory, cues, nearest = large
@@ -46,6 +47,7 @@ def test_a_large_batch_takes_forty_launches_and_one_wait(large, call):
     assert torch.equal(found[:4], expected[call])
 
 
+@pytest.mark.slow
 def test_forgotten_and_excluded_keys_cost_no_further_wait(images):
     memory, cues = filled(images, encoder="nearest"), noisy(images[:100], 0.3)
     memory.forget([3, 50])

@@ -8,6 +8,7 @@ from tests.support import filled, noisy, same_state, snapshot
 from torch_tln import AssociativeMemory, FragileMemoryWarning
 
 
+@pytest.mark.slow
 def test_clean_recall_is_perfect_on_108_sequences(images):
     for _ in range(108):
         sequence, memory = images[torch.randperm(1000)[:6]], AssociativeMemory(784)
@@ -100,6 +101,7 @@ def test_repr_says_what_it_holds(images):
     assert all(part in text for part in ("shape=(784,)", "stored=3", "capacity=5", "CSTLN(n=4"))
 
 
+@pytest.mark.slow
 def test_training_mode_gives_the_same_output_and_a_useful_gradient(images, encoder):
     """A layer in front of the memory learns to send each digit to the next one's attractor."""
     front = nn.Linear(784, 784)

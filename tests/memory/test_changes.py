@@ -110,6 +110,7 @@ class AgainstAList(RuleBasedStateMachine):
         assert held.checksum() == held._hash(held.all_rows())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Some patterns repeat")
 @pytest.mark.parametrize("path", ["bytes", "float"])
 def test_any_history_gives_what_a_list_of_rows_does(path, monkeypatch):
@@ -166,6 +167,7 @@ def test_a_bad_choice_of_duplicates_is_named(options, message):
         AssociativeMemory(3, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pinv", "cone", "nearest"])
 def test_new_keys_give_the_memory_that_would_have_stored_them(kind):
     keys = torch.randn(7, 30)

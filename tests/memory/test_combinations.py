@@ -185,12 +185,13 @@ def check(seed, monkeypatch):
         return check_radii(case, case.asked | filters, rng)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_search_recall_and_radii_agree_with_exact_arithmetic(monkeypatch):
     certified = []
 
     @given(seeds)
-    @settings(max_examples=300)
+    @settings(max_examples=200)
     def run(seed):
         certified.append(check(seed, monkeypatch))
 

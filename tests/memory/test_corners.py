@@ -44,6 +44,7 @@ def test_exact_ties_under_a_mask_go_to_the_oldest_and_recall_nothing():
     assert torch.equal(memory.recall(cues, mask=mask).index, rows[:, 0].where(~tied, -1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_cosine_ties_between_bit_patterns_go_to_the_oldest(dtype):
     keys, cues = torch.randint(2, (2, 60, 12)).index_fill(2, torch.tensor(0), 1).to(dtype)

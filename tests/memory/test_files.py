@@ -22,6 +22,7 @@ KEYS = torch.tensor(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pinv", "consolidated", "nearest"])
 @pytest.mark.parametrize("suffix", ["safetensors", "pt"])
 def test_version_1_still_opens(kind, suffix):

@@ -100,6 +100,7 @@ def store_in_each(memories, parent_is_done):
         assert is_true(memory)
 
 
+@pytest.mark.slow
 def test_a_spawned_process_and_its_parent_change_only_their_own():
     memories = [AssociativeMemory(16, encoder=name, capacity=6) for name in ("pinv", "nearest") * 2]
     for memory in memories:

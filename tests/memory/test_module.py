@@ -150,6 +150,7 @@ def test_a_cast_says_what_it_rounded():
         memory.load_state_dict(state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tool",
     [

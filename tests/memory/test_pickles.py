@@ -31,6 +31,7 @@ def our_names(thing):
     return {name for name in names if "torch_tln" in name}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pinv", "cone", "nearest"])
 def test_a_pickle_names_only_the_public_class(kind):
     memory = filled(KEYS[:4], encoder=kind, labels=list("abcd"), epsilon=0.8)

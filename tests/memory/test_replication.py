@@ -176,6 +176,7 @@ def run_cases(rank, folder):
         (folder / f"{case.__name__}-{rank}").touch()
 
 
+@pytest.mark.slow
 def test_every_case_passes_on_two_ranks(tmp_path):
     on_ranks(run_cases, 2, tmp_path)
     assert len(list(tmp_path.glob("*_*-[01]"))) == 2 * len(CASES)

@@ -71,8 +71,10 @@ class AgainstADictionary(RuleBasedStateMachine):
 
 TestAgainstADictionary = AgainstADictionary.TestCase
 TestAgainstADictionary.settings = settings(max_examples=40, stateful_step_count=25)
+TestAgainstADictionary.pytestmark = [pytest.mark.slow]
 
 
+@pytest.mark.slow
 def test_a_full_memory_neither_grows_nor_drifts(encoder):
     memory, stream, sizes = (
         AssociativeMemory(32, encoder=encoder, capacity=8),

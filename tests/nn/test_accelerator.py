@@ -130,7 +130,7 @@ def test_only_the_cues_that_meet_a_flaw_are_broken(flaw, hardware):
 
 
 def test_a_device_without_float64_gives_the_same_rows(monkeypatch):
-    monkeypatch.setattr(set_shortlists, "has_float64", lambda device: False)
+    monkeypatch.setattr(numerics, "has_float64", lambda device: False)
     cues, keys = KINDS["bits"](2, 3, 40, 5)
     assert torch.equal(nearest_in_sets(cues, keys, KeyMask()), nearest(cues, keys))
 

@@ -33,6 +33,7 @@ def with_gradients(call, *inputs):
     return output, *torch.autograd.grad(output, inputs, grad_output, materialize_grads=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["straight-through", "evaluation"])
 def test_each_key_finds_itself_in_distant_clusters(mode):
     x = torch.randn(200, 8)
@@ -186,6 +187,7 @@ def example(batch, length):
     return torch.randn(batch, length, 4), torch.rand(batch, length) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("training", [True, False])
 def test_the_layers_compile_into_one_graph(training):
     torch.compiler.reset()
@@ -198,6 +200,7 @@ def test_the_layers_compile_into_one_graph(training):
     torch.testing.assert_close(results[:2], results[2:])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_traces_and_exports_answer_new_input(tmp_path):
     model, saved = Model().eval(), io.BytesIO()

@@ -27,6 +27,7 @@ def gradients(layer, output):
     return torch.autograd.grad(output.sin().sum(), list(layer.parameters()))
 
 
+@pytest.mark.slow
 def test_a_classifier_keeps_half_its_slots_and_would_not_without_balancing(images, monkeypatch):
     def used():
         model = nn.Sequential(nn.Linear(784, 32), MemoryLayer(32, 64), nn.Linear(32, 10))
@@ -78,6 +79,7 @@ def test_a_layer_built_on_the_meta_device_counts_once_it_has_data():
     torch.testing.assert_close(layer.usage, torch.tensor([0.0, 0, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["checkpoint", "reentrant", "compiled checkpoint"])
 def test_two_calls_before_a_backward_pass_give_the_same_gradient_and_usage_every_way(way):
     torch.compiler.reset()

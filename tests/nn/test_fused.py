@@ -41,6 +41,7 @@ def assert_near(found, expected):
         assert (ours - exact).abs().max() <= 2e-4 * exact.abs().max()
 
 
+@pytest.mark.slow
 @given(
     seeds,
     st.sampled_from([(), (3,), (2, 3)]),

@@ -60,6 +60,7 @@ def test_the_adjoint_gives_nearly_the_same_gradient(encoder):
         assert (first - second).norm() < 0.1 * first.norm()
 
 
+@pytest.mark.slow
 @every_gradient
 @pytest.mark.parametrize(
     ("cue", "key"), [(0, 1), (1e30, 1), (1, 0), (0, 0), (1e-6, 1e-6), (1e6, 1e-6)]
@@ -138,6 +139,7 @@ def fit(model, draw, steps):
         optimiser.step()
 
 
+@pytest.mark.slow
 def test_a_classifier_through_a_default_layer_is_the_same_in_both_modes_and_as_a_memory(images):
     labels = digits().labels
     model = nn.Sequential(nn.Linear(784, 32), MemoryLayer(32, 64), nn.Linear(32, 10))
@@ -164,6 +166,7 @@ def test_default_pooling_learns_to_find_one_member_of_a_set():
     assert (model.eval()(bags).argmax(1) == labels).float().mean() > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heads", [None, 1])
 def test_default_pooling_learns_the_latch(heads):
     def draw():

@@ -163,6 +163,7 @@ def test_a_decoder_sees_neither_the_future_nor_padding():
     torch.testing.assert_close(short, output[:, :4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("training", [True, False])
 def test_an_encoder_layer_compiles_into_one_graph(training):
     torch.compiler.reset()

@@ -49,6 +49,7 @@ def test_a_cue_far_outside_the_span_of_the_keys_is_not_scaled_down():
     assert layer_with(keys).slot(keys + 1e12 * torch.eye(4)[3]).tolist() == [0, 1, 2]
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     seeds,
@@ -127,6 +128,7 @@ def test_the_margin_loss_has_the_memorys_radii_at_any_offset_and_scale(offset, s
     torch.testing.assert_close(1 - loss, radii.mean() / scale, rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["compile", "export", "vmap"])
 def test_transforms_keep_the_answers(way):
     layer, keys = MemoryAttention(encoder="pinv").eval(), 1000 + torch.randn(2, 4, 6)

@@ -110,6 +110,7 @@ def test_only_a_broken_input_gets_nan():
     assert head.weight.grad.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-20, 1e-3, 1, 1e3, 1e20])
 @pytest.mark.parametrize("per_class", [1, 3])
 def test_cross_entropy_trains_random_keys_at_any_scale(scale, per_class):
@@ -254,6 +255,7 @@ def test_no_device_is_assumed():
         assert (head.radius(x, y, bounds=(-9, 9)) > 0).all()
 
 
+@pytest.mark.slow
 def test_it_compiles_into_one_graph_and_exports():
     head, (x, y) = PrototypeClassifier(8, 4, per_class=2), blobs()
     twin = copy.deepcopy(head)
@@ -280,6 +282,7 @@ def train_on_a_rank(rank, folder):
         assert torch.equal(head.to_memory().classify(1000 * x), y)
 
 
+@pytest.mark.slow
 def test_ranks_train_the_same_keys(tmp_path):
     on_ranks(train_on_a_rank, 2, tmp_path)
 

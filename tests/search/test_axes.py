@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from tests.search.paths import WITH_AXES, force
 from tests.search.test_index import KINDS, Search, hard_keys, ranked
 from tests.support import filled, noisy, seeds, true_distances
+from tests.test_products import Coarse
 from torch_tln import kernels
 from torch_tln._utils import numerics
 from torch_tln.search import axes_prefilter, byte_prefilter, prefilters
@@ -67,6 +68,7 @@ def test_no_score_exceeds_its_bound_even_where_the_tails_are_parallel(scale, tai
         assert ((bound - exact).diagonal() < 2e-3 * exact.diagonal()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-17, 1e-9, 1, 1e9])
 @pytest.mark.parametrize("sigma", [0, 0.02, 1, 30])
 def test_the_kernel_reads_every_key_whose_score_reaches_the_floor(scale, sigma, monkeypatch):
@@ -88,6 +90,7 @@ def test_the_kernel_reads_every_key_whose_score_reaches_the_floor(scale, sigma, 
     assert torch.equal(prefilter.shortlist(cues, keys, 1, EVERY_ROW).rows[:, 0], exact.argmax(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", KINDS)
 @settings(max_examples=2)
 @given(st.integers(700, 1100), st.integers(2, 90), st.integers(1, 21), st.integers(1, 6), seeds)
@@ -102,6 +105,7 @@ def test_the_k_nearest_are_those_of_a_full_sort(kind, shape, count, size, batch,
     assert search.prefilters.built[kind].axes is not None or shape == "sparse"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
 @pytest.mark.parametrize("metric", ["l2", "cosine"])
 def test_a_memory_stays_exact_through_filters_and_changes(kind, shifted, metric, dtype):
@@ -241,3 +245,17 @@ def test_a_large_memory_on_an_accelerator_uses_its_axes(shifted, monkeypatch):
     assert spy.called
     with pytest.raises(ValueError, match=r"NaN or infinity.*`mask`"):
         memory(cues / 0)
+
+
+def test_tf32_autocast_and_gradients_leave_the_answers_exact(kind, shifted):
+    keys, cues = shifted[:1500] + 20, shifted[1500:1520] + 20
+    memory, expected = filled(keys, encoder="nearest"), ranked(cues, keys, 3)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with Coarse(), torch.autocast("cpu"), torch.inference_mode():
+            assert torch.equal(memory.search(cues, 3).index, expected)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    memory.store(keys[0] + 1)
+    assert torch.equal(memory.encoder.locate(cues.requires_grad_()), expected[:, 0])
+    assert memory._state.index.prefilters.built[kind].axes is not None

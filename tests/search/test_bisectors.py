@@ -42,6 +42,7 @@ def attacks(cue, keys, mask, norm, cosine):
     return normals / torch.linalg.vector_norm(normals, norm, 1, True)
 
 
+@pytest.mark.slow
 @given(
     st.integers(1, 12),
     st.sampled_from([3, 20, 90]),
@@ -75,6 +76,7 @@ def test_no_noise_inside_the_radius_changes_the_answer(
         assert (ask(attacked, mask=seen, within=within) == ask(cue, mask=seen, within=within)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm", DUAL)
 @pytest.mark.parametrize("observed", [5, 30, 70, 80])
 @pytest.mark.parametrize("shared", [True, False])

@@ -66,6 +66,7 @@ def rows(*tensors):
     return zip(*(tensor.tolist() for tensor in tensors), strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize("size", [1, 3, 20])
 @pytest.mark.parametrize(

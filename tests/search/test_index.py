@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.search.paths import PATHS, force
+from tests.search.paths import force
 from tests.support import distances, filled, limits, noisy, seeds
 from torch_tln import kernels
 from torch_tln.search import index
@@ -26,7 +26,7 @@ def nearest(keys, **options):
     return filled(keys, encoder="nearest", **options)
 
 
-@pytest.fixture(params=PATHS)
+@pytest.fixture(params=["bytes", "float", "accelerator with TF32"])
 def path(request, monkeypatch):
     force(request.param, monkeypatch)
     return request.param
@@ -86,6 +86,7 @@ KINDS = ["plain", "offset", "outliers", "lengths", "one feature", "clusters", "d
 KINDS += ["sparse", "copies"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.0, 0.3, 1.0, 30.0])
 @pytest.mark.parametrize("scale", [1, 1e-6, 1e-25, 1e6])
 def test_the_prefiltered_search_is_exact(images, sigma, scale, monkeypatch):
@@ -105,11 +106,13 @@ def halfway(images):
     return cues, distances(cues, images).argmin(1)
 
 
+@pytest.mark.slow
 def test_cues_halfway_between_two_digits_are_decided_exactly(path, images, halfway):
     cues, expected = halfway
     assert torch.equal(nearest(images).recall(cues).index, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [40, 1200])
 def test_near_duplicates_far_from_the_origin(path, count):
     keys = 1e3 * torch.randn(4, 200).repeat(count // 4, 1) + 1e-3 * torch.randn(count, 200)
@@ -169,6 +172,7 @@ def test_the_radius_of_a_stored_pattern_is_its_limit(images):
     torch.testing.assert_close(radius, limits(images), rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 def test_no_array_of_all_cues_by_all_patterns_is_built():
     sizes = []
 
@@ -195,6 +199,7 @@ def test_a_close_call_that_overflows_float64_is_refused():
         memory([1e200, 1e200, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=8)
 @given(st.integers(2, 400), st.integers(1, 150), st.integers(1, 70), st.integers(1, 20), seeds)
@@ -276,6 +281,7 @@ def test_a_search_follows_stores_and_evictions_as_the_keys_drift(path, changes):
             assert torch.equal(search.k_nearest(cues, 3), ranked(cues, search.keys, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [None, 200])
 def test_a_store_summarises_few_keys_on_average(path, monkeypatch, capacity):
     kind, written = BytePrefilter if path == "bytes" else FloatPrefilter, []

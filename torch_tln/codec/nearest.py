@@ -31,10 +31,10 @@ class NearestEncoder(Encoder):
             return self.network.attractors(found.clamp(min=0)) * (found >= 0)[..., None]
 
     def locate(self, cues: Tensor) -> Tensor:
-        return self._key_index.positions(self._key_index.search(cues, 1).rows[:, 0])
+        return self._key_index.positions(self._key_index.search(cues.detach(), 1).rows[:, 0])
 
     def radii(self, cues: Tensor, attractor: Tensor, norm: float) -> tuple[Tensor, Tensor]:
         index = self._key_index
         rows = attractor if index.alive is None else index.alive.nonzero()[attractor, 0]
-        radius = index.radius(cues, rows, Noise(norm))
+        radius = index.radius(cues.detach(), rows, Noise(norm))
         return radius, radius

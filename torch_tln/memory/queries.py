@@ -8,7 +8,15 @@ from weakref import WeakSet
 import torch
 from torch import Tensor
 
-from torch_tln._utils.numerics import chunks, concatenate, cosine, no_autocast, to_float64, unit
+from torch_tln._utils.numerics import (
+    chunks,
+    concatenate,
+    cosine,
+    has_float64,
+    no_autocast,
+    to_float64,
+    unit,
+)
 from torch_tln._utils.precision import exact_products, product_error
 from torch_tln._utils.tracing import is_abstract, rowwise, unwrap
 from torch_tln.codec import Encoder
@@ -239,7 +247,8 @@ def _search(index: Index, query: Query, k: int, allowed: Filter, measure: bool) 
 
 
 def _warn_of_tf32(encoder: Encoder, cues: Tensor) -> None:
-    if product_error(cues.device) and cues.dtype == torch.float32 and encoder not in _warned:
+    promoted = cues.dtype == torch.float32 and has_float64(cues.device) and not is_abstract(cues)
+    if promoted and product_error(cues.device) and encoder not in _warned:
         _warned.add(encoder)
         warnings.warn(
             "This process allows TF32 or bfloat16 in float32 matrix products, for which this "

@@ -62,9 +62,9 @@ class Axes:
         """
         x, count = (sample - centre).float(), levels[-1]
         # At length one, no outlier can claim an axis.
-        x = (x / x.norm(dim=1, keepdim=True)).nan_to_num_(0, 0, 0)
-        held_out, x = x[::8], x[torch.arange(len(x), device=x.device) % 8 > 0]
-        if len(x) < count or x.shape[1] > WIDEST:
+        held_out = x.div_(x.norm(dim=1, keepdim=True)).nan_to_num_(0, 0, 0)[::8].clone()
+        x[::8] = 0
+        if len(x) - len(held_out) < count or x.shape[1] > WIDEST:
             return None
         # Subspace iteration. It factorises on the host, where every factorisation exists.
         generator = torch.Generator("cpu").manual_seed(0)

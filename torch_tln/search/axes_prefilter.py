@@ -10,8 +10,8 @@ from torch_tln.search.filter import Filter
 from torch_tln.search.metric import Metric, distances_to_rows
 from torch_tln.search.prefilter import SPARE, Prefilter, Shortlist, sample_of
 
-#: Keys that the axes are estimated from, at most.
-SAMPLE = 6000
+#: The axes come from this many keys, and from a tenth of all as far as those have so many entries.
+SAMPLE, SAMPLE_ENTRIES = 1000, 1 << 22
 #: The summaries of all keys take at most this share of the memory of the keys.
 SHARE = 1 / 12
 #: The numbers in one summary, at least and at most.
@@ -35,8 +35,9 @@ class AxesPrefilter(Prefilter):
     def __init__(self, metric: Metric, points: Tensor, alive: Tensor | None) -> None:
         super().__init__(metric, points, alive)
         levels, self.paused = self.levels(points), 0
+        more = min(len(points) // 10, SAMPLE_ENTRIES // points.shape[1])
         with torch.inference_mode(False):
-            sample = sample_of(points, alive, min(SAMPLE, 1000 + len(points) // 10))
+            sample = sample_of(points, alive, SAMPLE + more)
             self.axes = Axes.fit(sample, self.centre, levels) if levels else None
 
     @staticmethod

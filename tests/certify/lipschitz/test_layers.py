@@ -73,6 +73,7 @@ def test_the_bound_is_rounded_up(seed):
     assert Fraction(lipschitz_bound(model, 7).item()) ** 2 >= math.prod(squares)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(st.data())
 def test_a_convolution_is_bounded(data):
