@@ -225,7 +225,8 @@ def test_an_edit_erases_a_row_from_every_array_at_once(metric, change, monkeypat
             with monkeypatch.context() as patch:
                 force(path, patch)
                 memory.search(POOL, 1)
-        memory.search(POOL, 1, among=[3, 4])
+        for _ in range(2):
+            memory.search(POOL, 1, among=[3, 4])
         memory.forget(3) if change == "forget" else memory.update(3, keys=[1] * 5, labels="")
         found, waiting, seen = [], [memory._state.table, memory._state.index], set()
         while waiting:

@@ -265,3 +265,19 @@ def test_the_mask_of_a_masked_array_is_honoured():
     assert memory.certify(cues).radius[0] == pytest.approx(0.5**0.5)
     with pytest.raises(ValueError, match="masked array, and there is a `mask` too"):
         memory(cues, mask=[1, 1, 1])
+
+
+@pytest.mark.parametrize("forgotten", [[], [0, 1], [7, 500], range(100, 400)])
+def test_a_filter_gives_one_answer_before_and_after_its_keys_are_copied(forgotten):
+    memory, cues = filled(torch.randn(1000, 6), encoder="nearest"), torch.randn(3, 6)
+    memory.forget(forgotten)
+    places = torch.randperm(len(memory))[:150]
+    among = memory.ids[places]
+    expected, copied = among[torch.cdist(cues, memory.keys[places]).argsort()[:, :4]], []
+    for _ in range(3):
+        assert torch.equal(memory.search(cues, 4, among=among).index, expected)
+        copied.append(memory._state.index._subset is not None)
+    assert copied == [False, True, True]
+    for unknown in 1000, -7, *forgotten[:1]:
+        with pytest.raises(ValueError, match=f"id {unknown}"):
+            memory.search(cues, 4, among=[*among.tolist(), unknown])

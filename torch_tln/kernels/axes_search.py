@@ -38,7 +38,7 @@ from torch_tln.kernels.byte_search import (
     TOGETHER,
     add_candidate,
     fetch,
-    highest,
+    find_peaks,
     inner,
     multiply,
     pack_cue,
@@ -243,17 +243,6 @@ def _tighten(
     return kept
 
 
-@inner()
-def _find_peaks(bounds: np.ndarray, count: int, peaks: np.ndarray) -> int:
-    """Find the highest in each group of the first `count` bounds, and give the number of groups."""
-    groups = -(-count // GROUP)
-    for at in range(count, groups * GROUP):
-        bounds[at] = -np.inf
-    for group in range(groups):
-        peaks[group] = highest(bounds, group * GROUP, GROUP)
-    return groups
-
-
 @kernel()
 def scan(
     cues: np.ndarray,
@@ -342,7 +331,7 @@ def scan(
                     tail, last_tail = tails[cue, 0], tails[cue, 1]
                     if not final:
                         tail = last_tail = np.float32(0)
-                        least = _least(peaks[: _find_peaks(scores, width, peaks)], seeds)
+                        least = _least(peaks[: find_peaks(scores, width, peaks)], seeds)
                     theirs = terms[TAIL][first + row :]
                     alive = _survivors(scores[:width], tail, theirs, least, strip, places)
                     budgets[cue] -= alive
@@ -352,7 +341,7 @@ def scan(
                     if budgets[cue] < (alive * full_read // 2 if final else 0):
                         budgets[cue] = -1
                         break
-                    tops = peaks[: _find_peaks(bounds, alive, peaks)]
+                    tops = peaks[: find_peaks(bounds, alive, peaks)]
                     following = take_highest(bounds, tops, floor)
                     for _ in range(alive if final else len(heap) + SEEDS):
                         if following < 0 or budgets[cue] < 0:

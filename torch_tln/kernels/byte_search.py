@@ -336,11 +336,12 @@ def _minus(a: float, b: float) -> float:
 def _moments(
     p: np.ndarray, centre: np.ndarray, centred_cue: np.ndarray, ahead: np.ndarray
 ) -> tuple[float, float]:
-    """q·p and |p|², both taken from the centre. The raw key `ahead` is fetched meanwhile."""
+    """q·p and |p|², both taken from the centre. A raw key `ahead` is fetched meanwhile."""
     product, square, width = 0.0, 0.0, len(ahead) // len(centre)
-    for start in range(0, len(centre), STRIDE):
-        fetch(ahead[start * width : (start + STRIDE) * width], False)
-        some, origin, cue = p[start : start + STRIDE], centre[start:], centred_cue[start:]
+    stride = STRIDE if width else len(centre)
+    for start in range(0, len(centre), stride):
+        fetch(ahead[start * width : (start + stride) * width], False)
+        some, origin, cue = p[start : start + stride], centre[start:], centred_cue[start:]
         for i in range(len(some)):
             entry = _minus(some[i], origin[i])
             product += entry * cue[i]
@@ -415,13 +416,25 @@ def add_candidate(
 ) -> int:
     """Read a key in full, add it to the first `count` entries, and give their new number.
 
-    The row `ahead` is likely to be read next.
+    The row `ahead` is likely to be read next, unless it is this row.
     """
-    lower, upper = _score_bounds(keys[row], keys[ahead], halves, centre, cue, reach, work)
+    following = keys[ahead][: 0 if ahead == row else keys.shape[1]]
+    lower, upper = _score_bounds(keys[row], following, halves, centre, cue, reach, work)
     raise_floor(heap, lower - slack)
     entries[count, ROW], entries[count, LOWER] = row, lower - slack
     entries[count, UPPER] = upper + slack
     return count + 1 if count + 1 < len(entries) else prune(entries, count + 1, heap[0])
+
+
+@inner()
+def find_peaks(bounds: np.ndarray, count: int, peaks: np.ndarray) -> int:
+    """Find the highest in each group of the first `count` bounds, and give the number of groups."""
+    groups = -(-count // GROUP)
+    for at in range(count, groups * GROUP):
+        bounds[at] = -np.inf
+    for group in range(groups):
+        peaks[group] = highest(bounds, group * GROUP, GROUP)
+    return groups
 
 
 @inner()
@@ -508,16 +521,13 @@ def scan(
                     some[at] = some[at] if (labels[at] == label) == same else -np.inf
             for at in range(begin - row):
                 bounds[at] = -np.inf
-            for at in range(width, SLAB):
-                bounds[at] = -np.inf
             for excluded in exclude[cue]:
                 if 0 <= excluded - row < width:
                     bounds[excluded - row] = -np.inf
-            for group in range(len(peaks)):
-                peaks[group] = highest(bounds, group * GROUP, GROUP)
+            tops = peaks[: find_peaks(bounds, width, peaks)]
             heap, listed, filled = floors[cue], entries[cue], counts[cue]
             while budgets[cue] >= 0:
-                at = take_highest(bounds, peaks, heap[0] - slack)
+                at = take_highest(bounds, tops, heap[0] - slack)
                 if at < 0:
                     break
                 filled = add_candidate(

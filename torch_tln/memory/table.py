@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tln._utils.numerics import chunks, compute_dtype, rows_at
+from torch_tln._utils.numerics import chunks, compute_dtype, is_accelerator, rows_at
 from torch_tln._utils.torch_compat import tensor_version
 from torch_tln._utils.tracing import is_abstract
 from torch_tln.memory.labels import Label, class_numbers, type_of
@@ -188,7 +188,13 @@ class LocalTable(Table):
     def find_rows(self, ids: Tensor) -> Tensor:
         if self.count == 0:
             return torch.full_like(ids, -1)
-        rows = torch.searchsorted(self.ids, ids.contiguous()).clamp(max=len(self.ids) - 1)
+        last = len(self.ids) - 1
+        # Unless the table was compacted, its ids have no gaps, and a long list needs no search.
+        long = not (is_abstract(ids) or is_accelerator(ids.device)) and ids.numel() > 100
+        if long and int(self.ids[-1] - self.ids[0]) == last:
+            rows = (ids - self.ids[0]).clamp(0, last)
+        else:
+            rows = torch.searchsorted(self.ids, ids.contiguous()).clamp(max=last)
         found = self.ids[rows] == ids
         return rows.where(found if self.alive is None else found & self.alive[rows], -1)
 

@@ -37,7 +37,7 @@ HEAD, LONGEST_RECORD = 64, 192
 #: The bytes of floats at the end of a record, and those that each key takes beside it and its head.
 RECORD_TERMS, OVERHEAD = 16, 32
 #: Reading a record, and a key's byte, cost about as much as scanning this many bytes of codes.
-RECORD_READ, BYTE_READ = 3000, 14
+RECORD_READ, BYTE_READ = 3500, 14
 
 _run = partial(kernels.run, "byte_search")
 
@@ -196,9 +196,11 @@ class ByteAxesPrefilter(AxesPrefilter):
         given = _raw(cues), exclude, *(part.numpy() for part in axes.reduce(cues))
         keys = _raw(points), visible, self.halves, self.origin
         stored = *keys, self.first, self.panels, self.terms, self.records
-        # The budget is what a scan of all coordinates would cost. That takes four cues at once.
+        # Costs are in records. A scan of all coordinates reads a few times k keys in full as well.
         full_read = 1 + BYTE_READ * size * points.element_size() // RECORD_READ
-        budget = total * size * max(1, 3 // count) // RECORD_READ
+        full_scan = total * size // RECORD_READ + 2 * k * full_read
+        # That scan waits for memory unless many cues share it, so a small batch avoids it longer.
+        budget = full_scan * (1 if count > 4 * BLOCK else 4)
         lists = _Lists.empty(1, count, k, budget)
         block = max(1, min(BLOCK, LONGEST_CALL // (total * size)))
 
@@ -208,8 +210,8 @@ class ByteAxesPrefilter(AxesPrefilter):
                 some = slice(begin, end)
                 own = (part[some] for part in given)
                 loops.scan(*own, *stored, self.error, full_read, RANGE, *lists.of(0, some))
-                left = lists.budgets[0, start:end].sum() / max(1, budget)
-                if self._gives_up(end - start - left, end - start):
+                spent = (budget - lists.budgets[0, start:end]).sum() / full_scan
+                if self._gives_up(spent, end - start):
                     lists.budgets[0, end:stop] = -1
                     return
                 begin, end = end, min(end + block, stop)

@@ -48,6 +48,8 @@ from torch_tln.search.rerank import rerank
 BATCH = 1024
 #: A filter that leaves at most this share of the rows is served from a copy of them.
 SUBSET = 1 / 4
+#: For this many cues, that copy pays even if the filter is never used again.
+SUBSET_CUES = 32
 #: How many of the nearest keys with a cue's own label may defend that label.
 OWN_KEYS = 8
 #: Among at least so many keys, a search lists so many rivals of each cue before all are tried.
@@ -162,10 +164,12 @@ class LocalIndex(Index):
         """Drop everything that was derived from the keys."""
         self.prefilters = Prefilters(self.metric, self.points, self.alive)
         self._subset: _Subset | None = None
+        self._last_among: Tensor | None = None
 
     def follow(self, keys: Tensor, points: Tensor, alive: Tensor | None, dropped: int) -> None:
         """Take the same rows without the first `dropped`, followed by any new ones."""
-        self.keys, self.points, self.alive, self._subset = keys, points, alive, None
+        self.keys, self.points, self.alive = keys, points, alive
+        self._subset = self._last_among = None
         self.prefilters = self.prefilters.following(points, alive, dropped)
 
     def erase(self, rows: Tensor) -> None:
@@ -285,8 +289,8 @@ class LocalIndex(Index):
         if is_abstract(cues):
             return self._search_traceable(cues, k, mask, allowed)
         few = allowed.among is not None and len(allowed.among) <= SUBSET * len(self.keys)
-        if few and allowed.classes is None:
-            return self._search_subset(cues, k, mask, allowed)
+        if few and allowed.classes is None and (subset := self._subset_for(allowed, len(cues))):
+            return _search_copy(subset.copy, subset.rows, cues, k, mask, allowed)
         allowed = allowed.with_mask(self.alive, len(self.keys))
         if allowed.classes is not None and allowed.same and len(cues) > MANY:
             return self._search_by_label(cues, k, mask, allowed)
@@ -339,15 +343,22 @@ class LocalIndex(Index):
                 return _search_copy(self._copy_rows(rows), rows, cues, k, mask, allowed)
         return exhaustive.search(self.metric, self.keys, cues, k, mask, allowed)
 
-    def _search_subset(self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter) -> Tensor:
-        """Search a copy of the few allowed rows, which is kept for the next such search."""
-        among, subset = cast(Tensor, allowed.among), self._subset
-        if subset is None or not torch.equal(subset.among, among):
-            rows = among[among >= 0].unique()
-            subset = _Subset(among.clone(), rows, self._copy_rows(rows))
-            wait_for(subset.copy.keys)
-            self._subset = subset
-        return _search_copy(subset.copy, subset.rows, cues, k, mask, allowed)
+    def _subset_for(self, allowed: Filter, count: int) -> _Subset | None:
+        """A copy of the few allowed rows, if it pays for `count` cues or the filter has come again.
+
+        It is kept for the next such search.
+        """
+        among, subset, last = cast(Tensor, allowed.among), self._subset, self._last_among
+        if subset is not None and torch.equal(subset.among, among):
+            return subset
+        self._last_among = among = among.clone()
+        if count < SUBSET_CUES and (last is None or not torch.equal(last, among)):
+            return None
+        rows = among[among >= 0].unique()
+        subset = _Subset(among, rows, self._copy_rows(rows))
+        wait_for(subset.copy.keys)
+        self._subset = subset
+        return subset
 
     def _search_by_label(
         self, cues: Tensor, k: int, mask: Tensor | None, allowed: Filter
