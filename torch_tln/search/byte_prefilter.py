@@ -235,7 +235,7 @@ class ByteAxesPrefilter(AxesPrefilter):
             if (axes := self.axes) is None:
                 return
             arrays = [tensor.numpy() for tensor in (*axes.reduce(points[part]), slots[part])]
-            in_range = (arrays[2] < RANGE).all()
+            in_range = bool((arrays[2] < RANGE).all())
             if not (in_range and kernels.run("axes_search", partial(encode, arrays))):
                 self.axes = None
 
