@@ -38,7 +38,7 @@ def edit_rows(keys: Tensor) -> Iterator[Row]:
     )
     yield row("`update(keys=)` of every row", "our own fresh store", result, 1.2)
 
-    tenths = [torch.randperm(KEYS, device=keys.device)[: KEYS // 10] for _ in range(2)]
+    tenths = [torch.randperm(KEYS, device=keys.device)[: KEYS // 10] for _ in range(16)]
     for number in (CUES, 1):
         search = partial(memory.search, torch.randn_like(keys[:number]), 1)
         agree = require(torch.isin(search(among=tenths[0]).index, tenths[0]), 1, "the filter")

@@ -13,13 +13,13 @@ from torch_tln._utils.tracing import is_abstract
 CHUNK = 1 << 21
 #: The same on an accelerator, where launching an operator costs more than a cache miss.
 ACCELERATOR_CHUNK = 1 << 26
-#: The types of device whose operators run at once, so that reading a result costs no wait.
-HOSTS: tuple[str, ...] = ("cpu",)
+#: The devices whose operators run at once, so that reading a result costs no wait.
+HOSTS: tuple[torch.device, ...] = (torch.device("cpu"),)
 
 
 def is_accelerator(device: torch.device) -> bool:
     """Whether work on this device should take few operators, and seldom wait for their results."""
-    return device.type not in HOSTS
+    return device not in HOSTS
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -24,6 +24,9 @@ from torch_tln.dynamics.chain import Chain
 from torch_tln.kernels.constants import NOT_FINITE, Constants
 from torch_tln.kernels.notice import NOTICE
 
+#: Up to this many multiplications, the CPU's kernel takes an encoder's product itself.
+SMALL_PRODUCT = 200_000
+
 
 class Status(IntEnum):
     """How a state ended in `CSTLN.settle`.
@@ -90,9 +93,10 @@ def attractor_of_map(chain: Chain, cues: Tensor, weight: Tensor, bias: Tensor) -
 
     A kernel adds the bias, checks and settles in one pass, and the host waits for it once.
     """
-    outcomes = _outcomes(chain, linear(cues, weight), bias)
     if is_abstract(cues):
-        return outcomes.clamp(min=-1)
+        return _outcomes(chain, linear(cues, weight), bias).clamp(min=-1)
+    if (outcomes := _of_small_map(chain, cues, weight, bias)) is None:
+        outcomes = _outcomes(chain, linear(cues, weight), bias)
     # For a few cues, a list is quicker than PyTorch's reduction.
     lowest = min(outcomes.tolist(), default=0) if outcomes.numel() <= 64 else outcomes.min().item()
     if lowest == NOT_FINITE:
@@ -120,6 +124,20 @@ def _outcomes(chain: Chain, product: Tensor, bias: Tensor) -> Tensor:
         if outcomes is None
         else outcomes
     )
+
+
+def _of_small_map(chain: Chain, cues: Tensor, weight: Tensor, bias: Tensor) -> Tensor | None:
+    """The outcomes for a cue or two on the host, whose product is quicker than a call of BLAS."""
+    (count, *entries), (n, size), dtype = cues.shape, weight.shape, cues.dtype
+    if (
+        count * n * size > SMALL_PRODUCT
+        or is_accelerator(cues.device)
+        or not (weight.is_cpu and bias.is_cpu and dtype in (torch.float32, torch.float64))
+        or (entries, bias.shape, weight.dtype, bias.dtype) != ([size], (n,), dtype, dtype)
+    ):
+        return None
+    steps = stepping.max_steps(chain, n)
+    return _on_cpu(kernel_constants(chain, dtype), cues, bias, steps, None, weight)
 
 
 def _by_kernel(chain: Chain, product: Tensor, bias: Tensor, last: Tensor | None) -> Tensor | None:

@@ -39,13 +39,21 @@ BLOCK, OVERHEAD = 100_000_000, 64
 
 
 def settle(
-    constants: Constants, product: Tensor, bias: Tensor, max_steps: int, last: Tensor | None
+    constants: Constants,
+    product: Tensor,
+    bias: Tensor,
+    max_steps: int,
+    last: Tensor | None,
+    weight: Tensor | None = None,
 ) -> Tensor:
     """The outcomes [B] of the drives `product + bias` [B, n], after at most `max_steps` steps.
 
-    The drives that reach no attractor are left in `last` [B, n], if that is given.
+    The drives that reach no attractor are left in `last` [B, n], if that is given. With a
+    `weight` [n, d], the product is still to be taken, and the cues [B, d] stand in its place.
     """
     drives, biases = array(product), array(bias)
+    if weight is not None:
+        drives = _multiply(drives, array(weight))
     numbers, stopped = _as_array(constants, biases.dtype), drives[:0]
     steps = min(max_steps, max(CHECK_INTERVAL, BLOCK // (len(biases) + OVERHEAD)))
     if last is not None or steps < max_steps:
@@ -62,6 +70,19 @@ def settle(
         outcomes[rows] = _settle_in_blocks(moving, np.zeros_like(biases), numbers, stage, reached)
         stopped[rows] = reached
     return torch.from_numpy(outcomes)
+
+
+@kernel(fastmath={"reassoc", "nsz", "contract"})
+def _multiply(cues: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """cues @ weight.T. The certificates allow for its sums in any order."""
+    product = np.empty((len(cues), len(weight)), weight.dtype)
+    for neuron in range(len(weight)):
+        for row in range(len(cues)):
+            total = weight.dtype.type(0)
+            for entry in range(weight.shape[1]):
+                total += cues[row, entry] * weight[neuron, entry]
+            product[row, neuron] = total
+    return product
 
 
 def _settle_in_blocks(

@@ -350,6 +350,7 @@ class LocalIndex(Index):
         """
         among, subset, last = cast(Tensor, allowed.among), self._subset, self._last_among
         if subset is not None and torch.equal(subset.among, among):
+            self._last_among = None
             return subset
         self._last_among = among = among.clone()
         if count < SUBSET_CUES and (last is None or not torch.equal(last, among)):
